@@ -1,0 +1,1 @@
+//! Each limit, at and past its value.
