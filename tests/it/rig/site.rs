@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Gateway, Issuer, Port, Ran, Upstream, assert_contains, watchgate};
+use super::{Gateway, Issuer, Nats, Port, Ran, Upstream, assert_contains, watchgate};
 
 pub const PERMIT_ALL: &str = "permit (principal, action, resource);\n";
 pub(super) const ADMIN_TOKEN: &str = "synthetic-admin-token";
@@ -95,6 +95,31 @@ impl Site {
         Gateway::start(self, None)
     }
 
+    /// Appends `[store]`. `keys` are such as `lease = "2s"`.
+    pub fn store(self, urls: &[String], keys: &str) -> Self {
+        self.config(&format!("[store]\nurl = {}\n{keys}", json!(urls)))
+    }
+
+    /// The same issuer and files, without the state, on ports of its own: another node of this site.
+    pub fn sibling(&self) -> Self {
+        let [port, admin_port, metrics_port] = [(); 3].map(|()| Port::reserve());
+        let other =
+            Self { issuer: self.issuer.clone(), port, admin_port, metrics_port, folder: TempDir::new().unwrap() };
+        copy_files(self.folder(), other.folder());
+        let ports = |site: &Self| [&site.port, &site.admin_port, &site.metrics_port].map(|port| format!("{port}\""));
+        let config = ports(self)
+            .iter()
+            .zip(ports(&other))
+            .fold(self.read("watchgate.toml"), |text, (old, new)| text.replace(old, &new));
+        other.file("watchgate.toml", config)
+    }
+
+    /// Starts a sibling for each name, with that `node` and `keys` in its `[store]`.
+    #[track_caller]
+    pub fn start_nodes<const N: usize>(&self, nats: &Nats, names: [&str; N], keys: &str) -> [Gateway; N] {
+        names.map(|name| self.sibling().store(&nats.urls(), &format!("node = \"{name}\"\n{keys}")).start())
+    }
+
     pub fn folder(&self) -> &Path {
         self.folder.path()
     }
@@ -137,5 +162,17 @@ impl Site {
     /// `claims` overlay the usual ones; `null` removes one.
     pub fn token_with(&self, subject: &str, claims: Value) -> String {
         self.issuer.token(subject, claims)
+    }
+}
+
+fn copy_files(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().flatten().filter(|entry| entry.file_name() != "state") {
+        let copy = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            copy_files(&entry.path(), &copy);
+        } else {
+            fs::copy(entry.path(), copy).unwrap();
+        }
     }
 }
