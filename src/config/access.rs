@@ -15,7 +15,8 @@ const CACHE: Period = Period::seconds(30);
 #[serde(deny_unknown_fields)]
 pub struct IntrospectionConfig {
     pub client_id: String,
-    pub client_secret_file: Spanned<PathBuf>,
+    pub client_secret_file: Option<Spanned<PathBuf>>,
+    pub client_secret_env: Option<Spanned<String>>,
     cache: Option<Period>,
 }
 

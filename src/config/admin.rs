@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 use toml::Spanned;
 
 use super::access::CLIENT_ISSUER;
-use super::{Loader, Name, Origin, Place, Source};
+use super::{Loader, Name, Origin, Place, Secret, Source};
 
 const SHORTEST_TOKEN: usize = 16;
 
@@ -16,7 +16,8 @@ const SHORTEST_TOKEN: usize = 16;
 #[serde(deny_unknown_fields)]
 pub struct AdminConfig {
     pub address: Spanned<SocketAddr>,
-    token_file: Spanned<PathBuf>,
+    token_file: Option<Spanned<PathBuf>>,
+    token_env: Option<Spanned<String>>,
     /// At this origin the listeners serve the console too, to people who are signed in.
     pub origin: Option<Spanned<Origin>>,
     pub tier: Option<Spanned<Name>>,
@@ -50,7 +51,8 @@ impl AdminConfig {
     }
 
     pub(super) fn token(&self, source: &Source, loader: &mut Loader) -> Option<String> {
-        let file = loader.read_named(source, &self.token_file)?;
+        let secret = Secret::new("token_file", &self.token_file, &self.token_env);
+        let file = secret.required(source, &source.at(&self.address), loader)?;
         let token = file.text.trim();
         let is_sound = token.len() >= SHORTEST_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic());
         let rule = || {

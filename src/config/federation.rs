@@ -9,7 +9,7 @@ use smol_str::SmolStr;
 use toml::Spanned;
 
 use super::validate::distinct;
-use super::{Config, Loader, Name, OneOrMany, Period, Pointer, check_fetchable, suggest};
+use super::{Config, Loader, Name, OneOrMany, Period, Pointer, Secret, check_fetchable, suggest};
 
 const TIMEOUT: Period = Period::seconds(2);
 const CACHE: Period = Period::seconds(300);
@@ -49,9 +49,10 @@ pub struct SourceConfig {
     pub lenient: bool,
     pub max_age: Option<Period>,
     pub silent_after: Option<Period>,
-    /// With either of these two, the gateway sets up its stream itself.
+    /// With a client or a token, the gateway sets up its stream itself.
     pub client: Option<SourceClient>,
     pub token_file: Option<Spanned<PathBuf>>,
+    pub token_env: Option<Spanned<String>>,
     /// Without it, such a stream is polled.
     pub push_url: Option<String>,
     #[serde(default)]
@@ -67,7 +68,8 @@ pub struct SourceConfig {
 #[serde(deny_unknown_fields)]
 pub struct SourceClient {
     pub id: String,
-    pub secret_file: Spanned<PathBuf>,
+    pub secret_file: Option<Spanned<PathBuf>>,
+    pub secret_env: Option<Spanned<String>>,
     pub token_endpoint: Option<String>,
     pub scope: Option<String>,
 }
@@ -86,7 +88,8 @@ pub struct EventNames {
 pub struct PartyConfig {
     pub name: Spanned<Name>,
     label: Option<String>,
-    pub secret_file: Spanned<PathBuf>,
+    pub secret_file: Option<Spanned<PathBuf>>,
+    pub secret_env: Option<Spanned<String>>,
     pub subjects_of: Spanned<OneOrMany<Name>>,
     /// What people can grant it.
     pub fields: Fields,
@@ -104,6 +107,7 @@ pub struct FederationConfig {
     max_queued: Option<Spanned<usize>>,
     /// An RSA key. Without it events are signed with a P-256 key of the gateway's own.
     pub key_file: Option<Spanned<PathBuf>>,
+    pub key_env: Option<Spanned<String>>,
 }
 
 impl Field {
@@ -146,7 +150,11 @@ impl SourceConfig {
     }
 
     pub fn manages_stream(&self) -> bool {
-        self.client.is_some() || self.token_file.is_some()
+        self.client.is_some() || self.token().is_given()
+    }
+
+    pub fn token(&self) -> Secret<'_> {
+        Secret::new("token_file", &self.token_file, &self.token_env)
     }
 
     pub fn adds_subjects(&self) -> bool {
@@ -260,6 +268,7 @@ fn source(source: &SourceConfig) -> Result<(), String> {
             "a source's `issuer` and `audience` cannot be empty",
         ),
         (source.client.is_some() && source.token_file.is_some(), "write `client` or `token_file`, not both"),
+        (source.client.is_some() && source.token_env.is_some(), "write `client` or `token_env`, not both"),
         (
             !source.manages_stream() && (source.push_url.is_some() || source.add_subjects),
             "`push_url` and `add_subjects` are for a stream that the gateway sets up, which needs `client` or `token_file`",

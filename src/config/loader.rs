@@ -13,6 +13,8 @@ use toml::Spanned;
 use super::{Place, Problem, Severity, suggest, text};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
+/// A named file may start with this, for the folder in which systemd passes secrets.
+const CREDENTIALS: &str = "$CREDENTIALS_DIRECTORY";
 
 /// A file's text.
 #[derive(Debug)]
@@ -111,7 +113,14 @@ impl Loader {
 
     /// Reads a file that `source` names, and blames the naming line when that fails.
     pub fn read_named(&mut self, source: &Source, name: &Spanned<PathBuf>) -> Option<Source> {
-        let path = source.resolve(name.get_ref());
+        let path = match (name.get_ref().strip_prefix(CREDENTIALS), std::env::var_os(&CREDENTIALS[1..])) {
+            (Err(_), _) => source.resolve(name.get_ref()),
+            (Ok(rest), Some(folder)) => Path::new(&folder).join(rest),
+            (Ok(_), None) => {
+                let hint = "systemd sets it for a unit with LoadCredential=";
+                return self.keep(Err(source.at(name).error(format!("{CREDENTIALS} is not set; {hint}"))));
+            }
+        };
         self.watch(&path);
         self.keep(
             Source::read(&path).map_err(|cause| source.at(name).error(format!("{}: {}", cause.place, cause.message))),

@@ -53,6 +53,7 @@ pub struct RouteConfig {
     pub topics: Vec<TopicConfig>,
     pub username: Option<String>,
     pub password_file: Option<Spanned<PathBuf>>,
+    pub password_env: Option<Spanned<String>>,
     pub max_packet: Option<NonZeroUsize>,
     pub denied_publish: Option<DeniedPublish>,
 }

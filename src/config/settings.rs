@@ -65,7 +65,8 @@ pub struct ListenerConfig {
 #[serde(deny_unknown_fields)]
 pub struct TlsConfig {
     pub cert: Spanned<PathBuf>,
-    pub key: Spanned<PathBuf>,
+    pub key: Option<Spanned<PathBuf>>,
+    pub key_env: Option<Spanned<String>>,
     pub client_ca: Option<Spanned<PathBuf>>,
     pub(super) client_issuer: Option<Spanned<Name>>,
 }
@@ -105,6 +106,14 @@ pub struct IssuerConfig {
     pub step_up: Vec<StepUpConfig>,
     #[serde(default)]
     pub events: EventNames,
+}
+
+impl Settings {
+    /// Every address that is listened on.
+    pub fn addresses(&self) -> impl Iterator<Item = &Spanned<SocketAddr>> {
+        let own = [self.admin.as_ref().map(|table| &table.address), self.metrics.as_ref().map(|table| &table.address)];
+        self.listeners.iter().map(|table| &table.address).chain(own.into_iter().flatten())
+    }
 }
 
 impl Config {

@@ -45,6 +45,7 @@ pub enum SignOut {
 pub struct ClientConfig {
     pub client_id: String,
     pub client_secret_file: Option<Spanned<PathBuf>>,
+    pub client_secret_env: Option<Spanned<String>>,
     pub scopes: Option<Vec<String>>,
     pub label: Option<String>,
     /// Further parameters for the authorization request.

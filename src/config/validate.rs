@@ -200,6 +200,7 @@ fn route(route: &RouteConfig) -> Result<(), String> {
         ("topic", !route.topics.is_empty()),
         ("username", route.username.is_some()),
         ("password_file", route.password_file.is_some()),
+        ("password_env", route.password_env.is_some()),
         ("max_packet", route.max_packet.is_some()),
         ("denied_publish", route.denied_publish.is_some()),
     ];
@@ -215,6 +216,7 @@ fn route(route: &RouteConfig) -> Result<(), String> {
         (route.protocol == Protocol::Http && route.path.is_none(), "missing key `path`"),
         (route.action.is_some() && route.action_field.is_some(), "write `action` or `action_field`, not both"),
         (route.password_file.is_some() && route.username.is_none(), "`password_file` needs `username`"),
+        (route.password_env.is_some() && route.username.is_none(), "`password_env` needs `username`"),
         (
             !has_tls && (route.upstream_tls.ca_file.is_some() || route.upstream_tls.server_name.is_some()),
             "`upstream_tls` needs an https://, mqtts:// or wss:// upstream",

@@ -13,7 +13,7 @@ use super::provider::ClientSecret;
 use super::token::{Token, is_token_shaped, parse_claims};
 use super::{Caller, KeySet, KeySource, Rejection};
 use crate::clock::Unix;
-use crate::config::{Config, IssuerConfig, Loader, Place, Source, suggest};
+use crate::config::{Config, IssuerConfig, Loader, Place, Secret, Source, suggest};
 use crate::facts::Identity;
 use crate::unique::Serial;
 
@@ -183,11 +183,17 @@ impl Issuers {
         let unchanged = before.filter(|(issuer, _)| issuer.config == *config);
         let serial = unchanged.map_or_else(Serial::next, |(issuer, _)| issuer.serial);
         let client = match &config.sign_in {
-            Some(table) => Some(ClientSecret::load(&table.client_id, table.client_secret_file.as_ref(), file, loader)?),
+            Some(table) => {
+                let secret = Secret::new("client_secret_file", &table.client_secret_file, &table.client_secret_env);
+                Some(ClientSecret::new(&table.client_id, secret.optional(file, loader)?))
+            }
             None => None,
         };
         let introspection = match &config.introspection {
-            Some(table) => Some(ClientSecret::load(&table.client_id, Some(&table.client_secret_file), file, loader)?),
+            Some(table) => {
+                let secret = Secret::new("client_secret_file", &table.client_secret_file, &table.client_secret_env);
+                Some(ClientSecret::new(&table.client_id, Some(secret.required(file, &file.at(&config.name), loader)?)))
+            }
             None => None,
         };
         Some((

@@ -8,7 +8,7 @@ use toml::Spanned;
 use super::issuer::read_keys;
 use super::web::Web;
 use super::{KeySet, Signer};
-use crate::config::{Config, Loader, PartyConfig, Source, SourceConfig};
+use crate::config::{Config, Loader, PartyConfig, Secret, Source, SourceConfig};
 use crate::unique;
 
 const SHORTEST_SECRET: usize = 16;
@@ -39,8 +39,8 @@ pub struct Party {
 impl Peers {
     pub fn load(config: &Config, loader: &mut Loader) -> Self {
         let (file, settings) = (&config.source, &config.settings);
-        let signer = settings.federation.key_file.as_ref().and_then(|name| {
-            let key = loader.read_named(file, name)?;
+        let key = Secret::new("key_file", &settings.federation.key_file, &settings.federation.key_env);
+        let signer = key.optional(file, loader).flatten().and_then(|key| {
             let unfit = || key.at_offset(0).error("this is not an unencrypted RSA key of 2048 to 4096 bits, in PEM");
             loader.keep(Signer::from_rsa_pem(&key.text).ok_or_else(unfit))
         });
@@ -62,10 +62,14 @@ impl SignalSource {
             Some(name) => Some(Arc::new(read_keys(&loader.read_named(file, name)?, loader)?)),
             None => None,
         };
-        let secret = match config.client.as_ref().map(|client| &client.secret_file).or(config.token_file.as_ref()) {
-            Some(name) => loader.read_named(file, name)?.text.trim().to_owned(),
-            None => String::new(),
+        let secret = match &config.client {
+            Some(client) => {
+                let secret = Secret::new("secret_file", &client.secret_file, &client.secret_env);
+                Some(secret.required(file, &file.at(&config.name), loader)?)
+            }
+            None => config.token().optional(file, loader)?,
         };
+        let secret = secret.map(|secret| secret.text.trim().to_owned()).unwrap_or_default();
         let web = web(config.url(), config.ca_file.as_ref(), file, loader)?;
         Some(Arc::new(Self { config: config.clone(), keys, secret, web }))
     }
@@ -77,7 +81,8 @@ impl Party {
     }
 
     fn load(config: &PartyConfig, file: &Source, loader: &mut Loader) -> Option<Arc<Self>> {
-        let secret = loader.read_named(file, &config.secret_file)?;
+        let secret = Secret::new("secret_file", &config.secret_file, &config.secret_env);
+        let secret = secret.required(file, &file.at(&config.name), loader)?;
         if secret.text.trim().len() < SHORTEST_SECRET {
             loader.report(
                 secret.at_offset(0).error(format!("a party's secret has at least {SHORTEST_SECRET} characters")),

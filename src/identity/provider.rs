@@ -1,17 +1,14 @@
 //! Calls to an issuer's other endpoints, with the gateway as its client.
 
-use std::path::PathBuf;
-
 use reqwest::{StatusCode, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
-use toml::Spanned;
 use url::form_urlencoded::Serializer;
 
 use super::{KeySource, basic_authorization};
+use crate::config::Source;
 use crate::config::json::{self, Keys};
-use crate::config::{Loader, Source};
 
 /// An issuer's discovery document.
 #[derive(Deserialize)]
@@ -43,17 +40,8 @@ pub enum Exchange {
 }
 
 impl ClientSecret {
-    pub(super) fn load(
-        id: &str,
-        secret_file: Option<&Spanned<PathBuf>>,
-        config: &Source,
-        loader: &mut Loader,
-    ) -> Option<Self> {
-        let secret = match secret_file {
-            Some(name) => Some(loader.read_named(config, name)?.text.trim().to_owned()),
-            None => None,
-        };
-        Some(Self { id: id.to_owned(), secret })
+    pub(super) fn new(id: &str, secret: Option<Source>) -> Self {
+        Self { id: id.to_owned(), secret: secret.map(|secret| secret.text.trim().to_owned()) }
     }
 }
 

@@ -10,7 +10,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::authority::{self, Authority};
-use crate::config::{Loader, Place, Problem, Protocol, Source, TlsConfig};
+use crate::config::{Loader, Place, Problem, Protocol, Secret, Source, TlsConfig};
 
 #[expect(
     deprecated,
@@ -38,7 +38,8 @@ pub fn server(
 ) -> Option<Arc<ServerConfig>> {
     let mut keys = Vec::new();
     for pair in pairs {
-        let (chain, key) = (loader.read_named(config, &pair.cert)?, loader.read_named(config, &pair.key)?);
+        let chain = loader.read_named(config, &pair.cert)?;
+        let key = Secret::new("key", &pair.key, &pair.key_env).required(config, &config.at(&pair.cert), loader)?;
         keys.push(Arc::new(loader.keep(certified_key(&chain, &key))?));
     }
     let builder = ServerConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();

@@ -10,7 +10,7 @@ use super::pattern::{Pattern, Template};
 use super::target::{EntityTemplate, Written};
 use super::topics::Topics;
 use super::{CanonicalPath, Cors, HttpRequest, Mapping, Request, Target, host_name};
-use crate::config::{DeniedPublish, Loader, Period, Pointer, Protocol, RouteConfig, Source};
+use crate::config::{DeniedPublish, Loader, Period, Pointer, Protocol, RouteConfig, Secret, Source};
 use crate::facts::{Schema, uid};
 use crate::net::Upstream;
 use crate::telemetry::DecisionCounters;
@@ -149,10 +149,8 @@ impl Route {
 
 impl Broker {
     fn load(config: &RouteConfig, source: &Source, schema: Option<&Schema>, loader: &mut Loader) -> Option<Self> {
-        let password = match &config.password_file {
-            Some(file) => Some(loader.read_named(source, file)?.text.trim_end_matches('\n').to_owned()),
-            None => None,
-        };
+        let password = Secret::new("password_file", &config.password_file, &config.password_env);
+        let password = password.optional(source, loader)?.map(|read| read.text.trim_end_matches('\n').to_owned());
         if [&config.username, &password].into_iter().flatten().any(|text| text.len() > usize::from(u16::MAX)) {
             loader.report(source.at(&config.name).error("MQTT cannot carry a user name or password this long"));
         }

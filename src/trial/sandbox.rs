@@ -22,22 +22,24 @@ pub struct Sandbox {
 }
 
 impl Sandbox {
-    /// Reads no token, key, password or certificate file. Every issuer trusts the monitor's own key instead.
+    /// Reads no secret, key or certificate. Every issuer trusts the monitor's own key instead.
     pub fn load(path: &Path, loader: &mut Loader) -> Option<Self> {
         let mut config = Config::load(path, loader)?;
         let settings = &mut config.settings;
         settings.admin = None;
         settings.listeners.clear();
         settings.parties.clear();
-        settings.federation.key_file = None;
+        (settings.federation.key_file, settings.federation.key_env) = (None, None);
         for source in &mut settings.signal_sources {
-            (source.jwks_file, source.ca_file, source.client, source.token_file) = (None, None, None, None);
+            (source.jwks_file, source.ca_file, source.client) = (None, None, None);
+            (source.token_file, source.token_env) = (None, None);
         }
         for route in &mut settings.routes {
-            (route.password_file, route.upstream_tls.ca_file) = (None, None);
+            (route.password_file, route.password_env, route.upstream_tls.ca_file) = (None, None, None);
         }
         for issuer in &mut settings.issuers {
             (issuer.builtin, issuer.jwks_file, issuer.algorithms) = (true, None, None);
+            (issuer.sign_in, issuer.introspection) = (None, None);
         }
         let issuers = Issuers::load(&config, &Issuers::default(), loader);
         let site = Site::build(config, None, loader)?;
