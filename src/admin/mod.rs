@@ -31,7 +31,7 @@ use axum::{Extension, Router, middleware};
 use endpoints::Endpoint;
 use failure::Failure;
 pub use probes::probes;
-pub use server::serve;
+pub use server::Servers;
 
 use crate::federation::Federation;
 use crate::monitor::Monitor;

@@ -6,12 +6,12 @@ use axum::routing::get;
 
 use crate::telemetry::METRICS;
 
-pub fn probes(is_ready: impl Fn() -> bool + Clone + Send + Sync + 'static) -> Router {
+/// `readiness` fails with the reason why clients should be sent elsewhere.
+pub fn probes(readiness: impl Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static) -> Router {
     let readiness = move || {
-        std::future::ready(if is_ready() {
-            (StatusCode::OK, "ready\n")
-        } else {
-            (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
+        std::future::ready(match readiness() {
+            Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+            Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("{cause}\n")),
         })
     };
     Router::new()

@@ -1,5 +1,6 @@
 //! `watchgate check`
 
+use std::net::SocketAddr;
 use std::path::Path;
 
 use clap::Args;
@@ -14,6 +15,9 @@ pub struct Check {
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
+    /// For an upgrade: also try what a start needs, beside the gateway that listens on these addresses
+    #[arg(long, hide = true, num_args = 0.., value_name = "ADDRESS")]
+    successor: Option<Vec<SocketAddr>>,
 }
 
 impl Check {
@@ -23,6 +27,9 @@ impl Check {
         let warnings = count(loader.problems.len(), "warning", "warnings");
         if self.strict && !loader.problems.is_empty() {
             return Err(warnings.into());
+        }
+        if let Some(held) = &self.successor {
+            super::run::rehearse(&site.config, held)?;
         }
         let routes = count(site.router.routes().len(), "route", "routes");
         let (policies, issuers) =

@@ -85,7 +85,7 @@ impl Monitor {
     }
 }
 
-pub(super) fn open_sink(config: &Config) -> Result<Sink, Problem> {
+pub fn open_sink(config: &Config) -> Result<Sink, Problem> {
     let file = config.audit_file();
     Sink::open(file.as_deref()).map_err(|error| {
         Place::file(file.as_deref().unwrap_or(Path::new(""))).error(format!("cannot write the audit log: {error}"))

@@ -9,7 +9,7 @@ mod upstream;
 use std::net::IpAddr;
 
 pub use authority::Authority;
-pub use socket::{Socket, accept, listen};
+pub use socket::{Socket, accept, adopt, listen};
 pub use upstream::{Alpn, Endpoint, Upstream, UpstreamError};
 
 /// How a request reached the admin API. It travels as an extension of the request.

@@ -1,7 +1,7 @@
 //! A connection, with or without TLS.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -24,14 +24,20 @@ pub enum Socket {
 }
 
 /// Accepted connections inherit the listener's options, which saves setting them one by one.
-pub fn listen(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    tune(&SockRef::from(&socket))?;
     socket.bind(&address.into())?;
+    adopt(socket.into())
+}
+
+/// Makes a socket that is bound already, perhaps by another process, like one from [`listen`].
+pub fn adopt(listener: TcpListener) -> io::Result<TcpListener> {
+    let socket = SockRef::from(&listener);
+    socket.set_nonblocking(true)?;
+    tune(&socket)?;
     socket.listen(BACKLOG)?;
-    tokio::net::TcpListener::from_std(socket.into())
+    Ok(listener)
 }
 
 /// The next connection. Errors pass, such as having no descriptor left, so it pauses and tries again.

@@ -1,5 +1,6 @@
 //! The door that clients come through: listeners, admission, and a relay for each kind of stream.
 
+mod drain;
 mod handshake;
 mod http;
 mod mqtt;

@@ -1,4 +1,4 @@
-//! Worker threads, accepting connections, and draining.
+//! Worker threads, and accepting connections.
 //!
 //! Each worker is a single-threaded runtime that keeps a connection, and its upstream connections, for
 //! good. Nothing is stolen or shared, so a request wakes no other thread.
@@ -7,20 +7,20 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Handle};
 use tokio::sync::watch;
 
-use super::pipe::{LINGER_AFTER_CUT, Pipe};
+use super::drain::{Counted, UNHEARD};
+use super::pipe::Pipe;
 use super::{handshake, http, mqtt};
 use crate::federation::Federation;
 use crate::monitor::{Listener, Monitor, STACK_BYTES};
 use crate::mqtt::Memories;
 use crate::net::Socket;
 use crate::sso::Sso;
-use crate::telemetry::{METRICS, StreamKind};
+use crate::telemetry::METRICS;
 
 const MAX_CONNECTIONS: usize = 100_000;
 /// Descriptors that clients cannot use up, so that the store and the admin API always get theirs.
@@ -72,32 +72,28 @@ impl Gateway {
         let (mut draining, mut settings) = (self.draining.subscribe(), self.settings_of(address));
         loop {
             let (stream, peer) = tokio::select! {
-                accepted = crate::net::accept(&listener) => accepted,
+                biased;
                 _ = draining.wait_for(|draining| *draining) => return,
+                accepted = crate::net::accept(&listener) => accepted,
             };
             settings = self.settings_of(address).or(settings);
             let worker = self.workers.get(self.turn.fetch_add(1, Ordering::Relaxed) % self.workers.len());
             if let (Some(admission), Ok(stream), Some(worker), Some(settings)) =
                 (self.make_room(), stream.into_std(), worker, &settings)
             {
-                worker.spawn(self.clone().welcome(stream, settings.clone(), peer, admission));
+                worker.spawn(self.clone().welcome(stream, settings.clone(), peer, admission, UNHEARD.count()));
             }
         }
     }
 
-    pub fn is_draining(&self) -> bool {
-        *self.draining.borrow()
-    }
-
-    /// Stops accepting, gives plain requests `patience` to finish, and cuts what is left. Until then
-    /// every stream stays under the monitor.
-    pub async fn drain(&self, patience: Duration) {
-        self.draining.send_replace(true);
-        wait_until(patience, || METRICS.streams(StreamKind::Http).get() == 0).await;
-        let had_streams = METRICS.streams_open() > 0;
-        self.monitor.blocking(|monitor| monitor.shut_down()).await;
-        let last_words = if had_streams { LINGER_AFTER_CUT } else { Duration::from_millis(50) };
-        wait_until(last_words, || METRICS.connections.get() == 0).await;
+    /// Returns once every worker has taken up a new task.
+    pub async fn hear_from_workers(&self) {
+        for worker in &self.workers {
+            if worker.spawn(async {}).await.is_err() {
+                // Its thread has died, so it will never answer.
+                std::future::pending::<()>().await;
+            }
+        }
     }
 
     fn make_room(&self) -> Option<Admission> {
@@ -123,6 +119,7 @@ impl Gateway {
         Listener { tls, broker, authorities, .. }: Listener,
         peer: SocketAddr,
         admission: Admission,
+        unheard: Counted,
     ) -> Option<()> {
         let (stream, peer) = (TcpStream::from_std(stream).ok()?, peer.ip().to_canonical());
         let (socket, certificate) = match tls {
@@ -132,7 +129,7 @@ impl Gateway {
         let pipe = Pipe::new(socket, Some(admission));
         match broker {
             Some(route) => Box::pin(mqtt::serve_native(self, pipe, peer, route, certificate)).await,
-            None => Box::pin(http::serve(self, pipe, peer, certificate)).await,
+            None => Box::pin(http::serve(self, pipe, peer, certificate, unheard)).await,
         }
         Some(())
     }
@@ -149,11 +146,4 @@ fn start_worker(number: usize) -> io::Result<Handle> {
     let handle = runtime.handle().clone();
     let thread = std::thread::Builder::new().name(format!("worker-{number}")).stack_size(STACK_BYTES);
     thread.spawn(move || runtime.block_on(http::sweep_idle_connections())).map(|_| handle)
-}
-
-async fn wait_until(patience: Duration, done: impl Fn() -> bool) {
-    let start = Instant::now();
-    while !done() && start.elapsed() < patience {
-        tokio::time::sleep(Duration::from_millis(5)).await;
-    }
 }

@@ -22,7 +22,7 @@ pub struct Metrics {
     streams: [IntGauge; 4],
     mqtt_packets: [IntCounter; 2],
     reloads: IntCounterVec,
-    last_reload_ok: IntGauge,
+    pub last_reload_ok: IntGauge,
     pub decision_duration: Histogram,
     pub trust_score: Histogram,
     pub cuts: IntCounterVec,

@@ -1,106 +1,172 @@
-//! `watchgate run`: wires the parts together.
+//! `watchgate run`: wires the parts together, and takes them down in order.
 
-use std::net::SocketAddr;
+mod signals;
+mod sockets;
+mod successor;
+mod systemd;
+
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use signals::Signals;
+use sockets::Sockets;
+pub use successor::rehearse;
+use successor::{Program, Successor};
 use tokio::runtime::{self, Handle};
-use tokio::signal::unix::{SignalKind, signal};
-use toml::Spanned;
 
 use super::{Outcome, check};
+use crate::admin;
 use crate::clock::Clock;
-use crate::config::{Inputs, Loader, Period, Source};
+use crate::config::{Loader, Period};
 use crate::federation::Federation;
+use crate::identity::Issuers;
 use crate::monitor::{Mode, Monitor, STACK_BYTES, Site};
 use crate::proxy::Gateway;
 use crate::sso::Sso;
 use crate::store::Store;
-use crate::{admin, net};
 
 const DRAIN: Period = Period::seconds(5);
 /// A reader of the audit log that has stopped must not keep the process alive.
 const LAST_FLUSH: Duration = Duration::from_secs(2);
 
+/// Empty until the store is open and clients are served.
+type Started = Arc<OnceLock<Running>>;
+
+#[derive(Clone)]
+struct Running {
+    monitor: Arc<Monitor>,
+    gateway: Arc<Gateway>,
+}
+
 pub fn run(config: &Path) -> Outcome {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
     tracing::subscriber::set_global_default(log.finish())?;
+    // It edits the environment, so it comes before any other thread could read that.
+    let sockets = Sockets::inherit()?;
     let runtime = runtime::Builder::new_current_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-    let outcome = runtime.block_on(serve(config));
+    let outcome = runtime.block_on(serve(config, sockets));
     runtime.shutdown_background();
-    outcome
+    outcome?.map_or(Ok(()), |successor| Err(successor.take_over()))
 }
 
-async fn serve(config: &Path) -> Outcome {
+/// Gives the program that is to take this process over, if one was asked for.
+async fn serve(config: &Path, mut sockets: Sockets) -> Outcome<Option<Successor>> {
     // Before anything slow, or an early SIGHUP would end the process.
-    let [mut hangup, mut terminate, mut interrupt] =
-        [signal(SignalKind::hangup())?, signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-    let (monitor, inputs) = open(config)?;
-    let gateway = listen(&monitor)?;
-    monitor.start(Handle::current(), config, inputs)?;
-    tracing::info!("watchgate {} is ready", env!("CARGO_PKG_VERSION"));
+    let Signals { mut stop, mut reload, mut upgrade } = Signals::install()?;
+    let (program, started, servers) = (Program::this()?, Started::default(), admin::Servers::default());
+    let mut loader = Loader::default();
+    let (site, issuers) = check::settle(Site::load_with_issuers(config, &mut loader), &loader)?;
+    sockets.keep_only(&site.config.settings);
+    // Probes answer while the store opens. If this fails, the store may know better why: a second process.
+    let has_probes = serve_probes(&site, &mut sockets, &servers, &started).await.is_ok();
+    systemd::keep_informed(&started);
 
-    let reloader = monitor.clone();
+    let monitor = tokio::select! {
+        opened = tokio::task::spawn_blocking(move || open(site, issuers)) => opened??,
+        () = stop.recv() => return Ok(None),
+    };
+    if !has_probes {
+        serve_probes(&monitor.snapshot().site.clone(), &mut sockets, &servers, &started).await?;
+    }
+    let gateway = listen(&monitor, &mut sockets, &servers).await?;
+    monitor.start(Handle::current(), config, loader.inputs)?;
+    let running = started.get_or_init(|| Running { monitor: monitor.clone(), gateway });
+    tracing::info!("watchgate {} is ready", env!("CARGO_PKG_VERSION"));
+    systemd::ready(&started);
+
+    let (reloader, reporter) = (monitor.clone(), started.clone());
     tokio::spawn(async move {
-        while hangup.recv().await.is_some() {
+        while reload.recv().await.is_some() {
+            systemd::reloading();
             // It logs its own failure.
             let _ = reloader.blocking(|monitor| monitor.reload(Mode::Apply, "SIGHUP", &|| Ok(()))).await;
+            systemd::ready(&reporter);
         }
     });
-    let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
-    stop().await;
-    tracing::info!("draining");
-    let patience = monitor.snapshot().site.config.settings.drain.unwrap_or(DRAIN).0;
-    // A second signal skips the wait.
-    tokio::select! { () = gateway.drain(patience) => {}, () = stop() => gateway.drain(Duration::ZERO).await }
-    if tokio::time::timeout(LAST_FLUSH, monitor.blocking(|monitor| monitor.audit.flush())).await.is_err() {
-        tracing::warn!("the last audit lines could not be written");
+    let successor = tokio::select! {
+        () = stop.recv() => None,
+        successor = program.await_upgrade(&mut upgrade, config, &sockets) => Some(successor),
+    };
+    // A successor has its own copies. Without one, new clients are refused from here on.
+    drop(sockets);
+    if successor.is_some() {
+        systemd::reloading();
+    } else {
+        systemd::stopping();
+    }
+    let was_hurried = running.wind_down(servers, &mut stop).await;
+    Ok(successor.filter(|_| !was_hurried))
+}
+
+/// Blocks.
+fn open(site: Site, issuers: Issuers) -> Outcome<Arc<Monitor>> {
+    let state = site.config.state_dir();
+    let store = Store::open(&state)?;
+    Ok(Monitor::new(site, issuers, store, Clock::System).map_err(|error| format!("{}: {error}", state.display()))?)
+}
+
+async fn serve_probes(site: &Site, sockets: &mut Sockets, servers: &admin::Servers, started: &Started) -> Outcome {
+    if let Some(table) = &site.config.settings.metrics {
+        let (listener, started) =
+            (sockets.listen("metrics", &table.address, &site.config.source).await?, started.clone());
+        servers.start(listener, admin::probes(move || readiness(&started)));
     }
     Ok(())
 }
 
-fn open(config: &Path) -> Outcome<(Arc<Monitor>, Inputs)> {
-    let mut loader = Loader::default();
-    let (site, issuers) = check::settle(Site::load_with_issuers(config, &mut loader), &loader)?;
-    let state = site.config.state_dir();
-    let store = Store::open(&state)?;
-    let monitor =
-        Monitor::new(site, issuers, store, Clock::System).map_err(|error| format!("{}: {error}", state.display()))?;
-    Ok((monitor, loader.inputs))
+/// The error says why clients should be sent elsewhere.
+fn readiness(started: &Started) -> Result<(), &'static str> {
+    match started.get() {
+        None => Err("starting"),
+        Some(Running { gateway, .. }) if gateway.is_draining() => Err("draining"),
+        Some(_) => Ok(()),
+    }
 }
 
 /// Nothing is served until this thread's runtime next waits, so a failure to bind leaves nothing half started.
-fn listen(monitor: &Arc<Monitor>) -> Outcome<Arc<Gateway>> {
-    let snapshot = monitor.snapshot();
-    let (source, settings) = (&snapshot.site.config.source, &snapshot.site.config.settings);
+async fn listen(monitor: &Arc<Monitor>, sockets: &mut Sockets, servers: &admin::Servers) -> Outcome<Arc<Gateway>> {
+    let site = monitor.snapshot().site.clone();
+    let (source, settings) = (&site.config.source, &site.config.settings);
     if settings.listeners.is_empty() {
         tracing::warn!("there is no [[listener]], so no client can connect");
     }
+    let mut listeners = Vec::new();
+    for table in &settings.listeners {
+        listeners.push((sockets.listen("clients", &table.address, source).await?, *table.address.get_ref()));
+    }
+    let admin_listener = match &settings.admin {
+        Some(table) => Some(sockets.listen("the admin API and the console", &table.address, source).await?),
+        None => None,
+    };
     let sso = Sso::new(monitor.clone());
     let federation = Federation::start(monitor.clone());
     let api = admin::api(monitor.clone(), sso.clone(), federation.clone());
     let gateway = Gateway::start(monitor.clone(), sso, federation, api.clone())?;
-    for listener in &settings.listeners {
-        tokio::spawn(gateway.clone().serve(bind("clients", &listener.address, source)?, *listener.address.get_ref()));
+    for (listener, address) in listeners {
+        tokio::spawn(gateway.clone().serve(listener, address));
     }
-    if let Some(table) = &settings.admin {
-        tokio::spawn(admin::serve(bind("the admin API and the console", &table.address, source)?, api));
-    }
-    if let Some(table) = &settings.metrics {
-        let gateway = gateway.clone();
-        tokio::spawn(admin::serve(
-            bind("metrics", &table.address, source)?,
-            admin::probes(move || !gateway.is_draining()),
-        ));
+    if let Some(listener) = admin_listener {
+        servers.start(listener, api);
     }
     Ok(gateway)
 }
 
-fn bind(purpose: &str, address: &Spanned<SocketAddr>, source: &Source) -> Outcome<TcpListener> {
-    let listener = net::listen(*address.get_ref())
-        .map_err(|error| source.at(address).error(format!("cannot listen on {}: {error}", address.get_ref())))?;
-    tracing::info!("listening on {} for {purpose}", listener.local_addr()?);
-    Ok(listener)
+impl Running {
+    /// The admin API outlasts the streams, so that they can be revoked to the end. Returns whether a
+    /// signal cut the wait short.
+    async fn wind_down(&self, servers: admin::Servers, stop: &mut signals::Stop) -> bool {
+        let Self { monitor, gateway } = self;
+        tracing::info!("draining");
+        let patience = monitor.snapshot().site.config.settings.drain.unwrap_or(DRAIN).0;
+        let mut was_hurried = tokio::select! { () = gateway.drain(patience) => false, () = stop.recv() => true };
+        if was_hurried {
+            gateway.drain(Duration::ZERO).await;
+        }
+        was_hurried |= tokio::select! { () = servers.finish() => false, () = stop.recv() => true };
+        if tokio::time::timeout(LAST_FLUSH, monitor.blocking(|monitor| monitor.audit.flush())).await.is_err() {
+            tracing::warn!("the last audit lines could not be written");
+        }
+        was_hurried
+    }
 }

@@ -20,10 +20,10 @@ mod wire;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 
 pub(super) use headers::tokens;
 pub(super) use link::dial_websocket;
@@ -35,6 +35,7 @@ pub(super) use pool::sweep_idle_connections;
 use wire::Wire;
 
 use super::Gateway;
+use super::drain::{self, Counted, KEPT_ALIVE};
 use super::pipe::{LINGER, Pipe};
 use crate::identity::Presented;
 use crate::monitor::Refusal;
@@ -59,8 +60,8 @@ struct Connection {
     secure: bool,
     certificate: Option<Arc<Presented>>,
     options: HttpServerOptions,
-    /// Whether an HTTP/2 request has come.
-    has_begun: AtomicBool,
+    /// Until the first request has come.
+    unheard: Mutex<Option<Counted>>,
 }
 
 /// What becomes of a connection after a request.
@@ -72,7 +73,13 @@ enum Next {
     Leave,
 }
 
-pub(super) async fn serve(gateway: Arc<Gateway>, pipe: Pipe, peer: IpAddr, certificate: Option<Arc<Presented>>) {
+pub(super) async fn serve(
+    gateway: Arc<Gateway>,
+    pipe: Pipe,
+    peer: IpAddr,
+    certificate: Option<Arc<Presented>>,
+    unheard: Counted,
+) {
     let (secure, speaks_h2) = match &pipe.socket {
         Socket::Tls(_) => (true, pipe.socket.negotiated_h2()),
         Socket::Plain(stream) => {
@@ -92,15 +99,16 @@ pub(super) async fn serve(gateway: Arc<Gateway>, pipe: Pipe, peer: IpAddr, certi
         secure,
         certificate,
         options,
-        has_begun: false.into(),
+        unheard: Some(unheard).into(),
     });
     // pingora's idle limit for HTTP/2 starts only after a handshake that it waits for without end.
     let never_begins = async {
         pingora_timeout::sleep(HEAD_TIMEOUT).await;
-        if connection.has_begun.load(Ordering::Relaxed) {
+        if connection.unheard.lock().is_none() {
             std::future::pending::<()>().await;
         }
     };
+    let kept_alive = (!speaks_h2).then(|| KEPT_ALIVE.count());
     let certificate_end = connection.certificate.as_ref().map(|presented| presented.certificate.holder.expires);
     tokio::select! {
     biased;
@@ -108,7 +116,7 @@ pub(super) async fn serve(gateway: Arc<Gateway>, pipe: Pipe, peer: IpAddr, certi
             () = never_begins, if speaks_h2 => {}
     _ = async { Box::pin(connection.outlive_certificate(certificate_end.unwrap_or_default())).await }, if certificate_end.is_some() => {}
         }
-    drop(connection);
+    drop((connection, kept_alive));
     if let Some(pipe) = wire.take() {
         pipe.close(LINGER).await;
     }
@@ -124,6 +132,8 @@ impl HttpServerApp for Connection {
         if !self.read_head(&mut session).await {
             return None;
         }
+        let _request = drain::begin_request()?;
+        self.unheard.lock().take();
         if *draining.borrow() || self.has_dead_certificate() {
             session.set_keepalive(None);
         }
@@ -149,10 +159,7 @@ impl HttpServerApp for Connection {
 impl Connection {
     /// Whether there is a request to handle. pingora's errors quote the head, credential and all, so they are not logged.
     async fn read_head(&self, session: &mut ServerSession) -> bool {
-        let ServerSession::H1(http1) = session else {
-            self.has_begun.store(true, Ordering::Relaxed);
-            return true;
-        };
+        let ServerSession::H1(http1) = session else { return true };
         http1.set_pipelining_enabled(true);
         self.wire.limit_reads(Some(MAX_HEAD_BYTES));
         let read = pingora_timeout::timeout(HEAD_TIMEOUT, http1.read_request()).await;
