@@ -4,10 +4,12 @@ mod calibrate;
 mod check;
 mod client;
 mod clients;
+mod completions;
 mod entity;
 mod env;
 mod explain;
 mod init;
+mod man;
 mod output;
 mod policy;
 mod reload;
@@ -23,7 +25,7 @@ mod user;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{Parser, Subcommand, ValueHint};
 
 use crate::monitor::STACK_BYTES;
 
@@ -37,6 +39,7 @@ type Outcome<T = ()> = Result<T, Failure>;
 struct Arguments {
     /// The configuration file
     #[arg(long, short, global = true, value_name = "FILE", default_value = "watchgate.toml", env = "WATCHGATE_CONFIG")]
+    #[arg(value_hint = ValueHint::FilePath)]
     config: PathBuf,
     #[command(subcommand)]
     command: Command,
@@ -76,6 +79,10 @@ enum Command {
     Client(clients::Clients),
     /// Give the built-in issuer a new signing key
     RotateKeys(rotate::Rotate),
+    /// Print a shell's completion script
+    Completions(completions::Completions),
+    /// Print the man page, or write all of them
+    Man(man::Man),
 }
 
 /// Runs the command that the process was started with.
@@ -116,6 +123,8 @@ impl Arguments {
             Command::User(command) => command.run(config),
             Command::Client(command) => command.run(config),
             Command::RotateKeys(command) => command.run(config),
+            Command::Completions(command) => command.run(),
+            Command::Man(command) => command.run(),
         }
     }
 }
