@@ -11,6 +11,8 @@ export PATH := $(PATH):/usr/sbin
 BUILD_PACKAGES := cc=gcc c++=g++ cmake
 DEMO_PACKAGES := curl mosquitto
 TEST_PACKAGES := chromium mosquitto_sub=mosquitto-clients openssl prometheus systemd-analyze=systemd
+TEST_PACKAGES += fakeroot man=man-db
+DIST_PACKAGES := dpkg-shlibdeps=dpkg-dev
 BENCH_PACKAGES := haproxy mosquitto nginx=nginx-light openssl setpriv=util-linux
 
 PYTHON := target/venv/bin/python
@@ -21,7 +23,7 @@ NODE_MODULES := $(NODE_FOLDERS:%=%node_modules/.package-lock.json)
 
 # Two package installs cannot run at once.
 .NOTPARALLEL:
-.PHONY: help build demo demo-federation test lint fuzz bench bench-core install setup setup-build
+.PHONY: help build demo demo-federation test lint fuzz bench bench-core dist install setup setup-build
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
@@ -54,7 +56,7 @@ lint: setup ## check formatting, lints and types in every language
 	$(PYTHON) -m ruff format --check
 	$(PYTHON) -m mypy $(call sources,benches demo tests,*.py)
 	set -e; for folder in $(NODE_FOLDERS); do (cd $$folder && npm run check); done
-	shellcheck .ci/run $(call sources,benches scripts tests,*.sh)
+	shellcheck .ci/run scripts/deb/p* $(call sources,benches scripts tests,*.sh)
 
 fuzz: setup-build ## fuzz each parser for WATCHGATE_FUZZ_SECONDS (300)
 	WATCHGATE_FUZZ_SECONDS=$(WATCHGATE_FUZZ_SECONDS) cargo test --locked --lib ::fuzz_
@@ -67,11 +69,15 @@ bench: setup-build ## compare with Envoy, HAProxy and nginx; options go in BENCH
 bench-core: setup-build ## time decisions and changes, without sockets
 	cargo bench --locked --bench core
 
-install: build ## install the binary and the systemd unit under PREFIX (/usr/local)
+dist: build ## build a .deb and a tarball in target/dist
+	@scripts/packages.sh $(DIST_PACKAGES)
+	@scripts/dist.sh "$(CARGO_TARGET_DIR)/release/watchgate" "$(CARGO_TARGET_DIR)/dist"
+
+install: build ## install the binary, the systemd unit and the manual under PREFIX (/usr/local)
 	@scripts/install.sh "$(CARGO_TARGET_DIR)/release/watchgate" "$(PREFIX)" "$(DESTDIR)"
 
 setup: setup-build $(NODE_MODULES) ## install what the tests need
-	@scripts/packages.sh $(DEMO_PACKAGES) $(TEST_PACKAGES)
+	@scripts/packages.sh $(DEMO_PACKAGES) $(DIST_PACKAGES) $(TEST_PACKAGES)
 	@scripts/venv.sh $(REQUIREMENTS)
 
 setup-build:

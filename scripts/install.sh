@@ -1,19 +1,22 @@
 #!/usr/bin/env bash
-# Copies a built binary and the systemd unit into place, with sudo if the place needs it. Starts nothing.
+# Installs a built binary and what goes with it, with sudo if the place needs it. Starts nothing.
 #
 #   scripts/install.sh BINARY PREFIX [DESTDIR]
 set -euo pipefail
 
 binary=$1 prefix=$2 root=${3:-}$2
-unit=$(dirname "$0")/../systemd/watchgate.service
+
+staged=$(mktemp -d)
+trap 'rm -rf "$staged"' EXIT
+"$(dirname "$0")/stage.sh" "$binary" "$prefix" "$staged"
 
 sudo=()
-for folder in "$root/bin" "$root/lib/systemd/system"; do
+for folder in "$root"/{bin,lib,share}; do
     { mkdir -p "$folder" 2>/dev/null && [[ -w $folder ]]; } || sudo=(sudo)
 done
 
-"${sudo[@]}" install -D -m 755 "$binary" "$root/bin/watchgate"
-text=$(<"$unit")
-echo "${text//\/usr\/local/"$prefix"}" |
-    "${sudo[@]}" install -D -m 644 /dev/stdin "$root/lib/systemd/system/watchgate.service"
-echo "Installed $root/bin/watchgate and $root/lib/systemd/system/watchgate.service"
+# File by file: that replaces a binary that is running, and leaves the modes of existing folders alone.
+while read -r -d '' mode file; do
+    "${sudo[@]}" install -D -m "$mode" "$staged/$file" "$root/$file"
+done < <(find "$staged" -type f -printf '%m %P\0')
+echo "Installed $root/bin/watchgate, with its systemd unit, completions and manual"

@@ -21,6 +21,14 @@ impl Gateway {
         Self { process: launch(&site, stdout), site }
     }
 
+    /// `command` is some other way to run `watchgate run` on this site.
+    #[track_caller]
+    pub fn start_as(site: Site, command: &mut std::process::Command) -> Self {
+        let mut process = Process::spawn(command);
+        process.wait_until("it is ready", |process| process.stderr().contains(" is ready"));
+        Self { process, site }
+    }
+
     /// Kills the process with SIGKILL and starts another on the same folder and ports.
     #[track_caller]
     pub fn restart(&mut self) {
