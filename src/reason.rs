@@ -21,6 +21,9 @@ pub enum Reason {
     NoRoute,
     BadRequest,
     TooLarge,
+    RateLimited,
+    TooManyStreams,
+    TooManyFailures,
     Unavailable,
     BadGateway,
     UpstreamTimeout,
@@ -29,7 +32,7 @@ pub enum Reason {
 
 impl Reason {
     /// In the order of declaration, so `ALL[reason as usize]` is `reason`.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 19] = [
         Self::NoCredentials,
         Self::InvalidToken,
         Self::Expired,
@@ -42,6 +45,9 @@ impl Reason {
         Self::NoRoute,
         Self::BadRequest,
         Self::TooLarge,
+        Self::RateLimited,
+        Self::TooManyStreams,
+        Self::TooManyFailures,
         Self::Unavailable,
         Self::BadGateway,
         Self::UpstreamTimeout,
@@ -62,6 +68,9 @@ impl Reason {
             Self::NoRoute => "no_route",
             Self::BadRequest => "bad_request",
             Self::TooLarge => "too_large",
+            Self::RateLimited => "rate_limited",
+            Self::TooManyStreams => "too_many_streams",
+            Self::TooManyFailures => "too_many_failures",
             Self::Unavailable => "unavailable",
             Self::BadGateway => "bad_gateway",
             Self::UpstreamTimeout => "upstream_timeout",

@@ -12,7 +12,7 @@ use super::admin::AdminConfig;
 use super::federation::{self, EventNames, FederationConfig, PartyConfig, SourceConfig};
 use super::sign_in::{ClientConfig, SignInConfig, StepUpConfig};
 use super::values::{Network, Zone};
-use super::{Loader, Name, OneOrMany, Period, Pointer, Protocol, RouteConfig, Source, validate};
+use super::{Limits, Loader, Name, OneOrMany, Period, Pointer, Protocol, RouteConfig, Source, validate};
 
 #[derive(Debug)]
 pub struct Config {
@@ -31,7 +31,9 @@ pub struct Settings {
     pub max_connections: Option<NonZeroUsize>,
     pub drain: Option<Period>,
     #[serde(default)]
-    trusted_proxies: Vec<Network>,
+    pub(super) trusted_proxies: Vec<Network>,
+    #[serde(default)]
+    pub limits: Limits,
     #[serde(default, rename = "listener")]
     pub listeners: Vec<ListenerConfig>,
     pub admin: Option<AdminConfig>,
@@ -59,6 +61,8 @@ pub struct ListenerConfig {
     pub protocol: Protocol,
     pub route: Option<Spanned<Name>>,
     pub tls: Option<OneOrMany<TlsConfig>>,
+    #[serde(default)]
+    pub proxy_protocol: bool,
 }
 
 #[derive(Debug, Deserialize)]

@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 use std::hash::Hash;
-use std::net::IpAddr;
 
 use toml::Spanned;
+use url::Host;
 
 use super::{
     Config, IssuerConfig, ListenerConfig, Loader, Origin, Problem, Protocol, RouteConfig, SignInConfig,
@@ -34,6 +34,9 @@ pub fn run(config: &Config, loader: &mut Loader) {
     loader.keep(console(config));
     for each in &settings.listeners {
         loader.keep(listener(each, &settings.routes).map_err(|cause| source.at(&each.address).error(cause)));
+        if each.proxy_protocol && settings.trusted_proxies.is_empty() {
+            loader.report(source.at(&each.address).error("`proxy_protocol` needs the balancers in `trusted_proxies`"));
+        }
     }
     for each in &settings.issuers {
         loader.keep(issuer(each).map_err(|cause| source.at(&each.url).error(cause)));
@@ -116,23 +119,26 @@ fn sign_in(Config { source, settings }: &Config, loader: &mut Loader) {
     if !settings.issuers.iter().any(|issuer| issuer.builtin || issuer.sign_in.is_some()) {
         loader.report(place.error("signing in needs an issuer with `builtin = true` or with `sign_in`"));
     }
-    let is_local = |origin: &&Origin| {
-        check_fetchable(origin.as_str()).is_ok()
-            || origin.authority().split(':').next().is_some_and(|host| host.ends_with(".localhost"))
-    };
-    if let Some(origin) = origins.iter().chain(&table.consoles).find(|origin| !is_local(origin)) {
+    let is_exposed = |origin: &&Origin| !origin.as_str().starts_with("https:") && !is_local(origin);
+    if let Some(origin) = origins.iter().chain(&table.consoles).find(is_exposed) {
         loader.report(place.warning(format!("passwords and cookies for {origin} cross the network in the clear")));
     }
+}
+
+fn is_local(origin: &Origin) -> bool {
+    url::Url::parse(origin.as_str()).is_ok_and(|url| match url.host() {
+        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    })
 }
 
 /// A script on the page's origin can read a form, and a service worker every later one. Loopback is for trying out.
 fn shared_password_host(Config { source, settings }: &Config) -> Option<Problem> {
     let table = settings.sign_in.as_ref().filter(|_| settings.issuers.iter().any(|issuer| issuer.builtin))?;
-    let home = url::Url::parse(table.home()?.as_str()).ok()?;
-    let is_loopback = |host: &&str| {
-        host.ends_with("localhost") || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    };
-    let host = home.host_str().filter(|host| !is_loopback(host))?;
+    let home = url::Url::parse(table.home().filter(|home| !is_local(home))?.as_str()).ok()?;
+    let host = home.host_str()?;
     let serves_it =
         |written: String| written.strip_prefix('*').map_or(written == host, |suffix| host.ends_with(suffix));
     let is_there = |route: &&RouteConfig| {

@@ -1,7 +1,7 @@
 //! A verified credential's holder, and what the gateway keeps about it between requests.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -17,6 +17,7 @@ use super::keys::Fingerprint;
 use super::{Issuer, Rejection, Signer};
 use crate::clock::{NEVER, Unix};
 use crate::facts::{Certificate, Identity, SignIn, uid};
+use crate::net::Tally;
 use crate::unique::Serial;
 
 /// An assertion is reused for the first half of its life.
@@ -34,6 +35,8 @@ pub struct Caller {
     pub basis: Basis,
     /// What must be shown with its token, each time.
     pub binding: Option<Box<Binding>>,
+    /// Its subject's, from its first request on.
+    pub tally: OnceLock<Arc<Tally>>,
     assertions: Mutex<Vec<Assertion>>,
 }
 
@@ -112,6 +115,7 @@ impl Caller {
             announced: 0.into(),
             basis: Basis::Public,
             binding: None,
+            tally: OnceLock::new(),
             assertions: Mutex::default(),
         })
     }
@@ -144,6 +148,7 @@ impl Caller {
             announced: 0.into(),
             basis,
             binding,
+            tally: OnceLock::new(),
             assertions: Mutex::default(),
         }))
     }

@@ -93,6 +93,10 @@ impl Default for Verified {
 }
 
 impl Verified {
+    pub fn contains(&self, token: &[u8]) -> bool {
+        <[u8; 32]>::try_from(digest(&SHA256, token).as_ref()).is_ok_and(|key| self.0.contains_key(&key))
+    }
+
     pub fn caller(&self, token: &[u8], issuers: &Issuers, clock: &Clock) -> Result<Arc<Caller>, Rejection> {
         let key: [u8; 32] = digest(&SHA256, token).as_ref().try_into().map_err(|_| "the token cannot be hashed")?;
         let known = self.0.get(&key);

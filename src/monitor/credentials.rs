@@ -58,6 +58,15 @@ impl Monitor {
         }
     }
 
+    /// Whether these rest on a token that has not passed its check here yet.
+    pub fn is_untried(&self, snapshot: &Snapshot, credentials: &Credentials<'_>) -> bool {
+        let has_another = credentials.sign_in.is_some() || credentials.certificate.is_some();
+        credentials.token.as_deref().is_some_and(|token| {
+            let is_known = self.verified.contains(token) || self.was_active(token);
+            !is_known && (!has_another || snapshot.issuers.may_have_issued(token))
+        })
+    }
+
     /// A JWT that comes with nothing else, so a bound one is refused.
     pub fn verify(&self, snapshot: &Snapshot, token: &[u8]) -> Result<Arc<Caller>, Rejection> {
         let caller = self.verified.caller(token, &snapshot.issuers, &self.clock)?;

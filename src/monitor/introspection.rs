@@ -103,6 +103,11 @@ impl Monitor {
         Ok(caller)
     }
 
+    pub(super) fn was_active(&self, shown: &[u8]) -> bool {
+        let answer = self.introspections.tokens.get(shown).and_then(|known| known.token.answer());
+        answer.is_some_and(|answer| answer.is_active())
+    }
+
     /// Has the issuer asked about the token in `credentials`.
     pub(super) async fn introspect(self: &Arc<Self>, credentials: &Credentials<'_>) -> Option<()> {
         let shown = credentials.token.as_deref()?;

@@ -32,6 +32,8 @@ pub struct Refusal {
     /// For `step_up`, the sign-in that would do.
     pub remedy: Option<Remedy>,
     pub lacks: Option<Lack>,
+    /// Seconds.
+    pub retry_after: Option<u32>,
 }
 
 #[derive(Default, Serialize)]
@@ -96,13 +98,13 @@ struct Policies<'a>(&'a Decision);
 
 impl Refusal {
     pub fn because(reason: Reason, detail: impl Into<Cow<'static, str>>) -> Self {
-        Self { reason, detail: Some(detail.into()), remedy: None, lacks: None }
+        Self { detail: Some(detail.into()), ..reason.into() }
     }
 }
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
-        Self { reason, detail: None, remedy: None, lacks: None }
+        Self { reason, detail: None, remedy: None, lacks: None, retry_after: None }
     }
 }
 

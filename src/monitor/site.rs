@@ -7,7 +7,7 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 
 use super::policies::Stored;
-use crate::config::{Config, Field, Loader};
+use crate::config::{Config, Field, Limits, Loader};
 use crate::decision::{Rules, load_schema};
 use crate::facts::{Facts, Schema};
 use crate::identity::{Issuers, Peers};
@@ -47,6 +47,7 @@ pub struct Listener {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// Those that its clients' certificates may come from.
     pub authorities: Arc<[Authority]>,
+    pub proxy_protocol: bool,
 }
 
 impl Site {
@@ -95,6 +96,7 @@ impl Site {
                     .as_ref()
                     .and_then(|pairs| tls::server(&config.source, pairs, &authorities, listener.protocol, loader)),
                 authorities,
+                proxy_protocol: listener.proxy_protocol,
             }
         });
         Some(Self {
@@ -117,6 +119,10 @@ impl Snapshot {
             false => Arc::new(rules.with(stored.values().flat_map(|policies| policies.iter().cloned()))),
         };
         Self { rules: join(&site.rules), shadow: site.shadow.as_ref().map(join), site, issuers, facts, stored }
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.site.config.settings.limits
     }
 
     pub(super) fn observes_behaviour(&self) -> bool {

@@ -59,7 +59,7 @@ pub fn refusal(version: Version, code: u8) -> Vec<u8> {
         _ if version == Version::V5 => code,
         code::UNSUPPORTED_VERSION => 1,
         code::BAD_CLIENT_ID => 2,
-        code::UNAVAILABLE => 3,
+        code::UNAVAILABLE | code::QUOTA_EXCEEDED | code::CONNECTION_RATE_EXCEEDED => 3,
         code::BAD_CREDENTIALS => 4,
         _ => 5,
     };

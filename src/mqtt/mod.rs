@@ -58,6 +58,7 @@ pub mod code {
     pub const TOO_LARGE: u8 = 0x95;
     pub const QUOTA_EXCEEDED: u8 = 0x97;
     pub const BAD_PAYLOAD: u8 = 0x99;
+    pub const CONNECTION_RATE_EXCEEDED: u8 = 0x9F;
 }
 
 impl Violation {

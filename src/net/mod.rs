@@ -3,6 +3,7 @@
 mod authority;
 mod health;
 mod socket;
+mod tally;
 pub mod tls;
 mod upstream;
 
@@ -10,6 +11,7 @@ use std::net::IpAddr;
 
 pub use authority::Authority;
 pub use socket::{Socket, accept, adopt, listen};
+pub use tally::{Budget, ConnectionPlace, Moment, StreamPlace, Tallies, Tally, client_network};
 pub use upstream::{Alpn, Endpoint, Upstream, UpstreamError};
 
 /// How a request reached the admin API. It travels as an extension of the request.

@@ -1,8 +1,10 @@
 //! The door that clients come through: listeners, admission, and a relay for each kind of stream.
 
+mod balancer;
 mod drain;
 mod handshake;
 mod http;
+mod limiter;
 mod mqtt;
 mod pipe;
 mod server;

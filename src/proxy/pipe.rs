@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::server::Admission;
-use crate::net::Socket;
+use crate::net::{ConnectionPlace, Socket};
 
 /// The most that one read takes.
 pub const CHUNK: usize = 64 << 10;
@@ -27,11 +27,11 @@ pub struct Pipe {
     /// TLS may still hold bytes that it took.
     unflushed: bool,
     /// Counts a client's connection for as long as it is open.
-    _admission: Option<Admission>,
+    _admission: Option<(Admission, Option<ConnectionPlace>)>,
 }
 
 impl Pipe {
-    pub fn new(socket: Socket, admission: Option<Admission>) -> Self {
+    pub fn new(socket: Socket, admission: Option<(Admission, Option<ConnectionPlace>)>) -> Self {
         Self { socket, waiting: Vec::new(), sent: 0, unflushed: false, _admission: admission }
     }
 

@@ -13,8 +13,9 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::watch;
 
 use super::drain::{Counted, UNHEARD};
+use super::limiter::Limiter;
 use super::pipe::Pipe;
-use super::{handshake, http, mqtt};
+use super::{balancer, handshake, http, mqtt};
 use crate::federation::Federation;
 use crate::monitor::{Listener, Monitor, STACK_BYTES};
 use crate::mqtt::Memories;
@@ -33,6 +34,7 @@ pub struct Gateway {
     /// The admin API, for requests to `admin.origin`.
     pub(super) console: axum::Router,
     pub(super) memories: Memories,
+    pub(super) limiter: Limiter,
     pub(super) draining: watch::Sender<bool>,
     workers: Vec<Handle>,
     turn: AtomicUsize,
@@ -60,6 +62,7 @@ impl Gateway {
             federation,
             console,
             memories: Memories::default(),
+            limiter: Limiter::default(),
             draining: watch::Sender::new(false),
             workers: (0..threads).map(start_worker).collect::<io::Result<_>>()?,
             turn: AtomicUsize::new(0),
@@ -116,17 +119,21 @@ impl Gateway {
     async fn welcome(
         self: Arc<Self>,
         stream: std::net::TcpStream,
-        Listener { tls, broker, authorities, .. }: Listener,
+        Listener { tls, broker, authorities, proxy_protocol, .. }: Listener,
         peer: SocketAddr,
         admission: Admission,
         unheard: Counted,
     ) -> Option<()> {
-        let (stream, peer) = (TcpStream::from_std(stream).ok()?, peer.ip().to_canonical());
+        let (mut stream, mut peer) = (TcpStream::from_std(stream).ok()?, peer.ip().to_canonical());
+        if proxy_protocol {
+            peer = Box::pin(balancer::client_address(&self.monitor, &mut stream, peer)).await?;
+        }
+        let place = self.limiter.connect(peer, &self.monitor.snapshot().site.config)?;
         let (socket, certificate) = match tls {
             Some(config) => Box::pin(handshake::accept(&self.monitor, stream, config, authorities, peer)).await?,
             None => (Socket::Plain(stream), None),
         };
-        let pipe = Pipe::new(socket, Some(admission));
+        let pipe = Pipe::new(socket, Some((admission, place)));
         match broker {
             Some(route) => Box::pin(mqtt::serve_native(self, pipe, peer, route, certificate)).await,
             None => Box::pin(http::serve(self, pipe, peer, certificate, unheard)).await,

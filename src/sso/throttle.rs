@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
 
 use crate::clock::Unix;
+use crate::net::client_network;
 
 const FREE_PER_NAME: u32 = 5;
 /// An office shares one address.
@@ -54,7 +55,7 @@ impl Throttle {
     pub fn attempt(&self, secret: Secret, name: &str, exists: bool, address: IpAddr, now: Unix) -> bool {
         let Counts { users, strangers, addresses } = &mut *self.0.lock();
         let (names, key, network) =
-            (if exists { users } else { strangers }, (secret, name.to_owned()), network(address));
+            (if exists { users } else { strangers }, (secret, name.to_owned()), client_network(address));
         let by_name = names.get(&key).copied().unwrap_or_default().next(FREE_PER_NAME, FADES[0], now);
         let by_address = addresses.get(&network).copied().unwrap_or_default().next(FREE_PER_ADDRESS, FADES[1], now);
         let Some((by_name, by_address)) = by_name.zip(by_address) else { return false };
@@ -71,7 +72,7 @@ impl Throttle {
 
     /// The attempt was not a wrong guess.
     pub fn refund(&self, address: IpAddr) {
-        if let Some(mut count) = self.0.lock().addresses.get_mut(&network(address)) {
+        if let Some(mut count) = self.0.lock().addresses.get_mut(&client_network(address)) {
             count.wrong = count.wrong.saturating_sub(1);
         }
     }
@@ -87,11 +88,6 @@ impl Count {
         let faded = if wrong == 0 { now } else { self.faded + steps * fades };
         (rested >= wait).then(|| Self { wrong: wrong.min(free + 10) + 1, last: now, faded })
     }
-}
-
-/// One IPv6 subscriber has a whole /64.
-fn network(address: IpAddr) -> IpAddr {
-    ipnet::IpNet::new(address, 64).map_or(address, |range| range.network())
 }
 
 #[cfg(test)]

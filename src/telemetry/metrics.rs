@@ -21,6 +21,7 @@ pub struct Metrics {
     decisions: IntCounterVec,
     streams: [IntGauge; 4],
     mqtt_packets: [IntCounter; 2],
+    limited: IntCounterVec,
     reloads: IntCounterVec,
     pub last_reload_ok: IntGauge,
     pub decision_duration: Histogram,
@@ -55,6 +56,19 @@ pub enum Direction {
     FromBroker,
 }
 
+/// What a client can run into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limit {
+    ConnectionsPerAddress,
+    StreamsPerAddress,
+    StreamsPerSubject,
+    RequestsPerSubject,
+    FailuresPerAddress,
+    HeadTimeout,
+    Http2Resets,
+    Http2Continuations,
+}
+
 /// One route's decision counters, each looked up by its labels only once.
 #[derive(Debug)]
 pub struct DecisionCounters {
@@ -80,6 +94,33 @@ impl Direction {
         match self {
             Self::FromClient => "from_client",
             Self::FromBroker => "from_broker",
+        }
+    }
+}
+
+impl Limit {
+    const ALL: [Self; 8] = [
+        Self::ConnectionsPerAddress,
+        Self::StreamsPerAddress,
+        Self::StreamsPerSubject,
+        Self::RequestsPerSubject,
+        Self::FailuresPerAddress,
+        Self::HeadTimeout,
+        Self::Http2Resets,
+        Self::Http2Continuations,
+    ];
+
+    /// Its key in `[limits]`, if it has one.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ConnectionsPerAddress => "connections_per_address",
+            Self::StreamsPerAddress => "streams_per_address",
+            Self::StreamsPerSubject => "streams_per_subject",
+            Self::RequestsPerSubject => "requests_per_subject",
+            Self::FailuresPerAddress => "failures_per_address",
+            Self::HeadTimeout => "head_timeout",
+            Self::Http2Resets => "http2_resets",
+            Self::Http2Continuations => "http2_continuations",
         }
     }
 }
@@ -131,6 +172,10 @@ impl Metrics {
         [allow, deny, step_up, sum(&cuts, None)]
     }
 
+    pub fn count_limited(&self, limit: Limit) {
+        self.limited.with_label_values(&[limit.name()]).inc();
+    }
+
     pub fn count_reload(&self, succeeded: bool) {
         self.reloads.with_label_values(&[if succeeded { "ok" } else { "failed" }]).inc();
         self.last_reload_ok.set(succeeded.into());
@@ -157,11 +202,14 @@ impl Metrics {
         for direction in [Direction::FromClient, Direction::FromBroker] {
             self.mqtt_protocol_errors.with_label_values(&[direction.name()]);
         }
+        for limit in Limit::ALL {
+            self.limited.with_label_values(&[limit.name()]);
+        }
         self.last_reload_ok.set(1);
         self
     }
 
-    /// Starts at 0 the series of a route that alerts read. Every reason would be 17 series for each route.
+    /// Starts at 0 the series of a route that alerts read. Every reason would be 20 series for each route.
     pub fn prime_route(&self, route: &str) {
         for verdict in [Ok(()), Err(Reason::PolicyError)] {
             self.decisions.with_label_values(&[route, reason::outcome(verdict), reason::name(verdict)]);
@@ -229,6 +277,7 @@ impl Metrics {
                 &["direction"],
             )?,
             reports: counters("reports_total", "Context reports from devices.", &["result"])?,
+            limited: counters("limited_total", "Requests and connections that ran into a limit.", &["limit"])?,
             reloads: counters("reloads_total", "Reloads of configuration and policies.", &["result"])?,
             last_reload_ok: add(
                 &registry,
@@ -243,10 +292,7 @@ impl Metrics {
             inquiries: counters("context_inquiries_total", "Questions to context providers.", &["source", "result"])?,
             key_fetches: counters("key_fetches_total", "Fetches of an issuer's keys.", &["issuer", "result"])?,
             connections: add(&registry, IntGauge::new("connections_active", "Open client connections."))?,
-            connections_refused: counter(
-                "connections_refused_total",
-                "Connections closed because of max_connections.",
-            )?,
+            connections_refused: counter("connections_refused_total", "Connections closed for being too many.")?,
             audit_dropped: counter("audit_dropped_total", "Audit lines that could not be written.")?,
             registry,
         })

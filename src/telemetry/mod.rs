@@ -13,7 +13,7 @@ use serde::{Serialize, Serializer};
 pub use activity::Activity;
 pub use audit::{Audit, Sink};
 pub use latest::{Attachment, Kept};
-pub use metrics::{DecisionCounters, Direction, METRICS, StreamKind};
+pub use metrics::{DecisionCounters, Direction, Limit, METRICS, StreamKind};
 pub use shards::Shards;
 
 use crate::unique;

@@ -1,5 +1,6 @@
 //! From a request's head to a grant, or to a refusal.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,6 +13,8 @@ use super::inspect::{self, Inspected};
 use super::{Connection, Next, console, cors, credential, own};
 use crate::identity::{Basis, Caller};
 use crate::monitor::{Grant, Refusal, Snapshot, Terms};
+use crate::net::Moment;
+use crate::proxy::limiter::{Client, Seat};
 use crate::proxy::{mqtt, websocket};
 use crate::reason::Reason;
 use crate::routing::{HttpRequest, Request, Route, Target};
@@ -20,6 +23,7 @@ use crate::telemetry::{RequestId, StreamKind};
 /// A request that may go to its upstream.
 pub(super) struct Admitted {
     pub grant: Grant,
+    pub seat: Seat,
     pub route: Arc<Route>,
     pub forwarding: Forwarding,
     /// The body, if the gateway had to read it.
@@ -100,6 +104,8 @@ impl Connection {
         }
         self.check_certificate(route).map_err(refusing)?;
         let credentials = self.credentials(head, &snapshot).map_err(refusing)?;
+        let client = self.client_of(&request, &snapshot);
+        client.may_try(monitor, &snapshot, &credentials).map_err(refusing)?;
         // A proof counts once, so it is left for the look that can finish the job.
         if credentials.dpop.is_some() {
             return Ok(Step::Wait(route.clone(), request));
@@ -110,7 +116,7 @@ impl Connection {
             }
             Ok(_) => Ok(Step::Wait(route.clone(), request)),
             Err(rejection) if rejection.may_pass() => Ok(Step::Wait(route.clone(), request)),
-            Err(rejection) => Err(refusing(rejection.into())),
+            Err(rejection) => Err(refusing(client.failed(rejection.into(), snapshot.limits()))),
         }
     }
 
@@ -124,7 +130,10 @@ impl Connection {
         let monitor = &self.gateway.monitor;
         let prepared = async {
             let credentials = self.credentials(session.req_header(), &monitor.snapshot())?.into_owned();
-            let caller = monitor.authenticate(&credentials).await?;
+            let caller = monitor.authenticate(&credentials).await.map_err(|refusal| {
+                let snapshot = monitor.snapshot();
+                self.client_of(&request, &snapshot).failed(refusal, snapshot.limits())
+            })?;
             if !route.reads_body(&request, !session.is_body_empty()) {
                 monitor.inquire_for(&caller.identity, &request).await?;
                 return Ok((credentials, None));
@@ -179,8 +188,11 @@ impl Connection {
         if matches!(caller.basis, Basis::SignIn { .. } | Basis::Certificate) {
             credential::note_page(head, &mut request, route, snapshot);
         }
+        let (limits, now) = (snapshot.limits(), Moment::now());
+        let seat = (self.gateway.limiter.seat(&self.client_of(&request, snapshot), &caller, limits, now))
+            .map_err(|refusal| self.refusing(id, &request, Some(route), refusal))?;
         let terms = Terms { caller: caller.clone(), route: route.clone(), request, mqtt: None };
-        let grant = monitor.admit(snapshot, id, terms, target, StreamKind::Http)?;
+        let grant = seat.charge(monitor.admit(snapshot, id, terms, target, StreamKind::Http), limits, now)?;
         let identity = match caller.basis {
             Basis::Public => None,
             _ => {
@@ -199,7 +211,7 @@ impl Connection {
             peer_is_proxy: snapshot.site.config.trusts_proxy(self.peer),
             secure: self.secure,
         };
-        Ok(Admitted { grant, route: route.clone(), forwarding, body: None })
+        Ok(Admitted { grant, seat, route: route.clone(), forwarding, body: None })
     }
 
     /// The upgrade needs no credential: the CONNECT that follows is decided.
@@ -240,6 +252,14 @@ impl Connection {
         }
         http.hops = headers::hops(&head.headers, self.peer, &snapshot.site.config)?;
         Ok(Request { address: http.client(&snapshot.site.config).unwrap_or(self.peer), http: Some(http) })
+    }
+
+    /// Another than the connection's when a trusted proxy forwarded the request.
+    pub(super) fn client_of(&self, request: &Request, snapshot: &Snapshot) -> Cow<'_, Client> {
+        match request.address == self.peer {
+            true => Cow::Borrowed(&self.client),
+            false => Cow::Owned(self.gateway.limiter.client(request.address, &snapshot.site.config)),
+        }
     }
 
     pub(super) fn refusing(

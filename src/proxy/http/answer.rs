@@ -40,6 +40,8 @@ async fn refuse_with(session: &mut ServerSession, id: RequestId, refusal: &Refus
     fields.extend(
         is_browser.then_some((header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'")),
     );
+    let retry_after = refusal.retry_after.map(|seconds| seconds.to_string());
+    fields.extend(retry_after.as_deref().map(|seconds| (header::RETRY_AFTER, seconds)));
     fields.extend(more.iter().map(|(name, value)| (name.clone(), value.as_str())));
     send(session, sso::respond(status, &fields, body)).await
 }
@@ -73,7 +75,7 @@ pub async fn send(session: &mut ServerSession, response: sso::Response) -> Next 
     let mut tasks = vec![HttpTask::Header(Box::new(head), is_bodiless)];
     tasks.extend((!is_bodiless).then(|| HttpTask::Body(Some(Bytes::from(body)), true)));
     // No grant bounds this wait, and an HTTP/2 client can refuse to take the body.
-    match pingora_timeout::timeout(super::HEAD_TIMEOUT, session.response_duplex_vec(tasks)).await {
+    match pingora_timeout::timeout(super::IDLE_TIMEOUT, session.response_duplex_vec(tasks)).await {
         Ok(Ok(_)) => Next::Reuse,
         _ => Next::Leave,
     }
@@ -88,6 +90,7 @@ fn status(reason: Reason) -> StatusCode {
         Reason::NoRoute => StatusCode::NOT_FOUND,
         Reason::BadRequest => StatusCode::BAD_REQUEST,
         Reason::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        Reason::RateLimited | Reason::TooManyStreams | Reason::TooManyFailures => StatusCode::TOO_MANY_REQUESTS,
         Reason::Unavailable | Reason::Shutdown => StatusCode::SERVICE_UNAVAILABLE,
         Reason::BadGateway => StatusCode::BAD_GATEWAY,
         Reason::UpstreamTimeout => StatusCode::GATEWAY_TIMEOUT,
@@ -126,6 +129,9 @@ fn detail(refusal: &Refusal) -> &str {
         }
         (Reason::NoPermit | Reason::Forbidden | Reason::PolicyError, _) => "You are not allowed to do this.",
         (Reason::BadOrigin, _) => "This cannot be done from a page of another site.",
+        (Reason::RateLimited, _) => "You have made too many requests. Try again later.",
+        (Reason::TooManyStreams, _) => "Too many of your requests and streams are open.",
+        (Reason::TooManyFailures, _) => "Too many invalid tokens have come from your address. Try again later.",
         (Reason::NoRoute, _) => "There is nothing at this address.",
         (Reason::Unavailable | Reason::Shutdown, _) => "The gateway cannot serve this just now. Try again.",
         (Reason::BadGateway, _) => "The service behind the gateway failed.",

@@ -32,6 +32,14 @@ impl Connection {
     }
 
     async fn ask_console(&self, session: &mut ServerSession, request: &Request) -> Result<sso::Response, Refusal> {
+        let monitor = &self.gateway.monitor;
+        let client = self.client_of(request, &monitor.snapshot());
+        let is_untried = {
+            let snapshot = monitor.snapshot();
+            let shown = self.credentials(session.req_header(), &snapshot)?;
+            client.may_try(monitor, &snapshot, &shown)?;
+            monitor.is_untried(&snapshot, &shown)
+        };
         let mut call = http::Request::new(Body::from(inspect::read_whole(session, MAX_BODY_BYTES).await?));
         let head = session.req_header();
         (*call.method_mut(), *call.uri_mut(), *call.headers_mut()) =
@@ -41,6 +49,9 @@ impl Connection {
         call.extensions_mut().insert(Arrival { client: request.address, at_admin_address: false });
 
         let Ok(response) = TowerToHyperService::new(self.gateway.console.clone()).call(call).await;
+        if is_untried && response.status() == http::StatusCode::UNAUTHORIZED {
+            client.failed(Reason::InvalidToken.into(), monitor.snapshot().limits());
+        }
         // The API has built its whole answer by now, and always as text.
         let (head, body) = response.into_parts();
         let text = to_bytes(body, usize::MAX).await.ok().and_then(|bytes| String::from_utf8(bytes.into()).ok());

@@ -62,7 +62,7 @@ impl Connection {
 
     /// Tries the route's servers until one takes the request.
     async fn forward(&self, session: &mut ServerSession, admitted: &Admitted) -> Result<(), Stop> {
-        let Admitted { grant, route, forwarding, body } = admitted;
+        let Admitted { grant, route, forwarding, body, .. } = admitted;
         let framing = match body {
             Some(body) => Framing::Length(body.len() as u64),
             None if session.is_body_empty() => Framing::Empty,
@@ -106,7 +106,7 @@ impl Connection {
         mut upload: Upload,
         mut download: Download,
     ) -> Result<(), Stop> {
-        let Admitted { grant, route, forwarding, body } = admitted;
+        let Admitted { grant, route, forwarding, body, .. } = admitted;
         let mut reading = body.is_none() && framing != Framing::Empty;
         if let Some(body) = body {
             upload.queue(body.clone(), true);
@@ -187,7 +187,8 @@ impl Connection {
         Ok(())
     }
 
-    async fn stop(&self, session: &mut ServerSession, Admitted { grant, route, .. }: Admitted, stop: Stop) -> Next {
+    async fn stop(&self, session: &mut ServerSession, admitted: Admitted, stop: Stop) -> Next {
+        let Admitted { grant, seat, route, .. } = admitted;
         let (id, has_begun) =
             (grant.id(), session.response_written().is_some_and(|head| !head.status.is_informational()));
         let stop = match stop {
@@ -195,7 +196,7 @@ impl Connection {
                 Ok(upstream) => {
                     grant.reclassify(StreamKind::WebSocket);
                     if let Some(client) = self.switch_protocols(session, head).await {
-                        tokio::spawn(websocket::relay(grant, client, upstream));
+                        tokio::spawn(websocket::relay(grant, client, upstream).map(|()| drop(seat)));
                     }
                     return Next::Leave;
                 }
@@ -206,7 +207,7 @@ impl Connection {
         if let Stop::Upstream(error) = &stop {
             self.gateway.monitor.record_upstream_error(id, &route, error);
             if !has_begun {
-                drop(grant);
+                drop((grant, seat));
                 return self.refuse(session, id, &error.reason().into()).await;
             }
         }

@@ -16,11 +16,11 @@ mod link;
 mod own;
 mod pool;
 mod public;
+mod watch;
 mod wire;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -32,11 +32,13 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora_core::server::ShutdownWatch;
 pub(super) use pool::sweep_idle_connections;
-use wire::Wire;
+use wire::{Excess, Wire};
 
 use super::Gateway;
 use super::drain::{self, Counted, KEPT_ALIVE};
+use super::limiter::Client;
 use super::pipe::{LINGER, Pipe};
+use crate::config::IDLE_TIMEOUT;
 use crate::identity::Presented;
 use crate::monitor::Refusal;
 use crate::net::Socket;
@@ -45,9 +47,9 @@ use crate::routing::Request;
 use crate::telemetry::RequestId;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
-/// For the whole head of the next request, the idle time before it included.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 const H2_STREAMS: u32 = 256;
+/// Streams that were reset before the gateway got to them. Each still holds its head.
+const MAX_UNSERVED_RESETS: usize = 512;
 const H2_STREAM_WINDOW: u32 = 256 << 10;
 /// Many streams must stall before they hold up the others.
 const H2_CONNECTION_WINDOW: u32 = 16 << 20;
@@ -57,6 +59,8 @@ struct Connection {
     gateway: Arc<Gateway>,
     wire: Wire,
     peer: IpAddr,
+    /// That of `peer`.
+    client: Client,
     secure: bool,
     certificate: Option<Arc<Presented>>,
     options: HttpServerOptions,
@@ -85,17 +89,22 @@ pub(super) async fn serve(
         Socket::Plain(stream) => {
             // HTTP/2 without TLS, as gRPC clients speak it, begins with a method that HTTP/1 lacks.
             let mut start = [0; 4];
-            let Ok(Ok(1..)) = pingora_timeout::timeout(HEAD_TIMEOUT, stream.peek(&mut start)).await else { return };
+            let Ok(Ok(1..)) = pingora_timeout::timeout(IDLE_TIMEOUT, stream.peek(&mut start)).await else { return };
             (false, &start == b"PRI ")
         }
     };
     let mut options = HttpServerOptions::default();
-    options.h2_idle_timeout = Some(HEAD_TIMEOUT);
-    let (wire, draining) = (Wire::new(pipe, speaks_h2), gateway.draining.subscribe());
+    options.h2_idle_timeout = Some(IDLE_TIMEOUT);
+    let (wire, client) = {
+        let snapshot = gateway.monitor.snapshot();
+        (Wire::to_client(pipe, speaks_h2, snapshot.limits()), gateway.limiter.client(peer, &snapshot.site.config))
+    };
+    let draining = gateway.draining.subscribe();
     let connection = Arc::new(Connection {
         gateway,
         wire: wire.clone(),
         peer,
+        client,
         secure,
         certificate,
         options,
@@ -103,19 +112,21 @@ pub(super) async fn serve(
     });
     // pingora's idle limit for HTTP/2 starts only after a handshake that it waits for without end.
     let never_begins = async {
-        pingora_timeout::sleep(HEAD_TIMEOUT).await;
+        pingora_timeout::sleep(IDLE_TIMEOUT).await;
         if connection.unheard.lock().is_none() {
             std::future::pending::<()>().await;
         }
     };
     let kept_alive = (!speaks_h2).then(|| KEPT_ALIVE.count());
     let certificate_end = connection.certificate.as_ref().map(|presented| presented.certificate.holder.expires);
+    let certificate_dies =
+        async { Box::pin(connection.outlive_certificate(certificate_end.unwrap_or_default())).await };
     tokio::select! {
-    biased;
-            _ = connection.process_new(Box::new(wire.clone()), &draining) => {}
-            () = never_begins, if speaks_h2 => {}
-    _ = async { Box::pin(connection.outlive_certificate(certificate_end.unwrap_or_default())).await }, if certificate_end.is_some() => {}
-        }
+        biased;
+        _ = connection.process_new(Box::new(wire.clone()), &draining) => {}
+        () = never_begins, if speaks_h2 => {}
+        () = certificate_dies, if certificate_end.is_some() => {}
+    }
     drop((connection, kept_alive));
     if let Some(pipe) = wire.take() {
         pipe.close(LINGER).await;
@@ -146,8 +157,11 @@ impl HttpServerApp for Connection {
 
     fn h2_options(&self) -> Option<H2Options> {
         let mut options = default_h2_options();
-        options.max_concurrent_streams(H2_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
+        // The library refuses a head that reaches this size.
+        options.max_concurrent_streams(H2_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32 + 1);
         options.initial_window_size(H2_STREAM_WINDOW).initial_connection_window_size(H2_CONNECTION_WINDOW);
+        // The library's own bound is far lower than `http2_resets`, and nobody would learn that it was met.
+        options.max_pending_accept_reset_streams(MAX_UNSERVED_RESETS);
         Some(options)
     }
 
@@ -161,15 +175,20 @@ impl Connection {
     async fn read_head(&self, session: &mut ServerSession) -> bool {
         let ServerSession::H1(http1) = session else { return true };
         http1.set_pipelining_enabled(true);
-        self.wire.limit_reads(Some(MAX_HEAD_BYTES));
-        let read = pingora_timeout::timeout(HEAD_TIMEOUT, http1.read_request()).await;
-        let exhausted = self.wire.limit_reads(None);
+        self.wire.begin_head();
+        let read = pingora_timeout::timeout(IDLE_TIMEOUT, http1.read_request()).await;
+        let excess = self.wire.end_head();
         // A body may take as long as its grant lasts.
         http1.set_read_timeout(None);
         let refusal = match read {
             Ok(Ok(Some(_))) => return true,
             Ok(Ok(None)) | Err(_) => return false,
-            Ok(Err(_)) if exhausted => Refusal::because(Reason::TooLarge, "The request's head is larger than 64 KiB."),
+            Ok(Err(_)) if excess == Some(Excess::Time) => {
+                Refusal::because(Reason::BadRequest, "The request's head took too long.")
+            }
+            Ok(Err(_)) if excess == Some(Excess::Size) => {
+                Refusal::because(Reason::TooLarge, "The request's head is larger than 64 KiB.")
+            }
             Ok(Err(_)) => Refusal::because(Reason::BadRequest, "The request is malformed."),
         };
         let id = RequestId::random();

@@ -16,6 +16,9 @@ use pingora_core::protocols::{
 };
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
+use super::MAX_HEAD_BYTES;
+use super::watch::Watch;
+use crate::config::Limits;
 use crate::proxy::pipe::{CHUNK, Pipe};
 
 #[derive(Clone, Debug)]
@@ -27,11 +30,26 @@ struct Shared {
     speaks_h2: bool,
     /// Bytes that may still be read before reading fails.
     allowance: Option<usize>,
+    /// Over a client.
+    watch: Option<Watch>,
+}
+
+/// Why the head of an HTTP/1 request was broken off.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Excess {
+    Size,
+    Time,
 }
 
 impl Wire {
     pub fn new(pipe: Pipe, speaks_h2: bool) -> Self {
-        Self(Arc::new(Mutex::new(Shared { pipe: Some(pipe), speaks_h2, allowance: None })))
+        Self(Arc::new(Mutex::new(Shared { pipe: Some(pipe), speaks_h2, allowance: None, watch: None })))
+    }
+
+    pub fn to_client(pipe: Pipe, speaks_h2: bool, limits: &Limits) -> Self {
+        let wire = Self::new(pipe, speaks_h2);
+        wire.0.lock().watch = Some(Watch::new(speaks_h2, limits));
+        wire
     }
 
     /// Every later use of any handle fails.
@@ -39,9 +57,16 @@ impl Wire {
         self.0.lock().pipe.take()
     }
 
-    /// Returns whether the previous allowance was used up.
-    pub fn limit_reads(&self, allowance: Option<usize>) -> bool {
-        std::mem::replace(&mut self.0.lock().allowance, allowance) == Some(0)
+    /// Until [`Self::end_head`], reading fails past the size and the time that an HTTP/1 head may take.
+    pub fn begin_head(&self) {
+        self.0.lock().allowance = Some(MAX_HEAD_BYTES);
+    }
+
+    pub fn end_head(&self) -> Option<Excess> {
+        let Shared { allowance, watch, .. } = &mut *self.0.lock();
+        let is_late = watch.as_ref().is_some_and(Watch::has_timed_out);
+        watch.iter_mut().for_each(Watch::end_head);
+        if allowance.take() == Some(0) { Some(Excess::Size) } else { is_late.then_some(Excess::Time) }
     }
 
     /// For the next flush.
@@ -74,14 +99,29 @@ impl Wire {
 
 impl AsyncRead for Wire {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Shared { pipe, allowance, .. } = &mut *self.0.lock();
+        let Shared { pipe, allowance, watch, .. } = &mut *self.0.lock();
         let Some(pipe) = pipe.as_mut().filter(|_| *allowance != Some(0)) else {
             return Poll::Ready(Err(io::ErrorKind::NotConnected.into()));
         };
-        let before = buffer.filled().len();
-        ready!(Pin::new(&mut pipe.socket).poll_read(context, buffer))?;
-        *allowance = allowance.map(|left| left.saturating_sub(buffer.filled().len() - before));
-        Poll::Ready(Ok(()))
+        let (before, socket) = (buffer.filled().len(), Pin::new(&mut pipe.socket));
+        let read = match allowance.filter(|left| *left < buffer.remaining()) {
+            Some(left) => {
+                let mut part = ReadBuf::new(buffer.initialize_unfilled_to(left));
+                let read = socket.poll_read(context, &mut part)?;
+                let count = part.filled().len();
+                buffer.advance(count);
+                read
+            }
+            None => socket.poll_read(context, buffer)?,
+        };
+        let fresh = buffer.filled().split_at(before).1;
+        *allowance = allowance.map(|left| left - fresh.len());
+        match watch {
+            Some(watch) if read.is_ready() => watch.read(fresh)?,
+            Some(watch) => watch.wait(context, allowance.is_some_and(|left| left < MAX_HEAD_BYTES))?,
+            None => {}
+        }
+        read.map(Ok)
     }
 }
 

@@ -7,6 +7,7 @@ use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use smol_str::SmolStr;
 
 use super::leg::Leg;
@@ -15,7 +16,8 @@ use crate::config::Scheme;
 use crate::identity::{Presented, is_token_shaped};
 use crate::monitor::{Credentials, Grant, MqttTerms, Refusal, Terms};
 use crate::mqtt::{self, Connect, Login, Session, Splitter, Version, Violation, code};
-use crate::net::UpstreamError;
+use crate::net::{Moment, UpstreamError};
+use crate::proxy::limiter::Seat;
 use crate::proxy::pipe::{CHUNK, LINGER_AFTER_CUT, Pipe, with_scratch};
 use crate::proxy::websocket::frame::{self, Sender};
 use crate::proxy::{Gateway, http};
@@ -43,6 +45,7 @@ struct Opening {
 /// A CONNECT that was let in.
 struct Admitted {
     grant: Grant,
+    seat: Seat,
     route: Arc<Route>,
     broker_id: String,
     assigned_id: Option<SmolStr>,
@@ -93,7 +96,7 @@ impl Opening {
             Ok(connect) => connect,
             Err((version, violation)) => return self.turn_away_malformed(client, version, violation).await,
         };
-        let Admitted { grant, route, broker_id, assigned_id } = match self.admit(&connect).await {
+        let Admitted { grant, seat, route, broker_id, assigned_id } = match self.admit(&connect).await {
             Ok(admitted) => admitted,
             Err(reason) => return turn_away(client, connect.version, reason).await,
         };
@@ -108,7 +111,7 @@ impl Opening {
         }) {
             Ok(ready) => ready,
             Err(reason) => {
-                drop(grant);
+                drop((grant, seat));
                 return turn_away(client, connect.version, reason).await;
             }
         };
@@ -121,9 +124,8 @@ impl Opening {
         let memory = self.gateway.memories.recall(&route.name, &broker_id);
         let session =
             Session::new(&connect, assigned_id, settings.max_packet, settings.denied_publish, memory, Instant::now());
-        tokio::spawn(
-            Relay::new(self.gateway, grant, session, [(client, from_client), (broker, from_broker)], patience).run(),
-        );
+        let relay = Relay::new(self.gateway, grant, session, [(client, from_client), (broker, from_broker)], patience);
+        tokio::spawn(relay.run().map(|()| drop(seat)));
     }
 
     async fn admit(&self, connect: &Connect<'_>) -> Result<Admitted, Reason> {
@@ -144,7 +146,10 @@ impl Opening {
         let dpop = self.shown.dpop.clone().filter(|_| token == self.shown.token.as_deref());
         let credentials =
             Credentials { token: token.map(|token| token.trim_ascii().into()), dpop, ..self.shown.clone() };
-        let caller = monitor.authenticate(&credentials).await.map_err(refuse)?;
+        let client = self.gateway.limiter.client(self.request.address, &monitor.snapshot().site.config);
+        client.may_try(monitor, &monitor.snapshot(), &credentials).map_err(refuse)?;
+        let caller = (monitor.authenticate(&credentials).await)
+            .map_err(|refusal| refuse(client.failed(refusal, monitor.snapshot().limits())))?;
         monitor.inquire_about(&caller.identity, self.request.address).await.map_err(|reason| refuse(reason.into()))?;
 
         let snapshot = monitor.snapshot();
@@ -163,10 +168,12 @@ impl Opening {
         let broker_id = caller.identity.broker_client_id(&client_id);
         let mqtt =
             Some(Box::new(MqttTerms { client_id, will: connect.will.map(|will| will.owned()), shares: Vec::new() }));
+        let (limits, now) = (snapshot.limits(), Moment::now());
+        let seat = self.gateway.limiter.seat(&client, &caller, limits, now).map_err(refuse)?;
         let terms = Terms { caller, route: route.clone(), request: self.request.clone(), mqtt };
-        let grant =
-            monitor.admit(&snapshot, self.id, terms, &target, StreamKind::Mqtt).map_err(|refusal| refusal.reason)?;
-        Ok(Admitted { grant, route: route.clone(), broker_id, assigned_id })
+        let decided = monitor.admit(&snapshot, self.id, terms, &target, StreamKind::Mqtt);
+        let grant = seat.charge(decided, limits, now).map_err(|refusal| refusal.reason)?;
+        Ok(Admitted { grant, seat, route: route.clone(), broker_id, assigned_id })
     }
 
     async fn turn_away_malformed(&self, mut client: Leg, version: Option<Version>, violation: Violation) {
@@ -187,6 +194,8 @@ async fn turn_away(mut client: Leg, version: Version, reason: Reason) {
     let code = match reason {
         Reason::InvalidToken | Reason::Expired => code::BAD_CREDENTIALS,
         Reason::BadGateway | Reason::UpstreamTimeout | Reason::Shutdown | Reason::Unavailable => code::UNAVAILABLE,
+        Reason::TooManyStreams => code::QUOTA_EXCEEDED,
+        Reason::RateLimited | Reason::TooManyFailures => code::CONNECTION_RATE_EXCEEDED,
         _ => code::NOT_AUTHORIZED,
     };
     client.send(&mqtt::refusal(version, code));

@@ -66,16 +66,18 @@ fn no_letter_case_of_a_policys_name_hides_a_call_from_a_forbid() {
 
 #[test]
 fn check_warns_of_an_application_on_the_host_where_passwords_are_typed() {
-    let warns = |keys: &str| {
+    let warns_at = |host: &str, keys: &str| {
         let issuer =
-            "name = \"local\"\nurl = \"https://in.city.example/.watchgate\"\naudience = \"gateway\"\nbuiltin = true";
-        let site =
-            Site::new().config(&format!("[sign_in]\norigins = [\"https://in.city.example\"]\n[[issuer]]\n{issuer}"));
+            format!("name = \"local\"\nurl = \"https://{host}/.watchgate\"\naudience = \"gateway\"\nbuiltin = true");
+        let site = Site::new().config(&format!("[sign_in]\norigins = [\"https://{host}\"]\n[[issuer]]\n{issuer}"));
         site.route("app", "/{*rest}", "http://127.0.0.1:9", keys)
             .cli(&["check"])
             .stderr
             .contains("where passwords are typed")
     };
+    let hosts = ["notlocalhost", "localhost.city.example", "localhost:8443", "in.localhost", "127.0.0.2", "[::1]"];
+    assert_eq!(hosts.map(|host| warns_at(host, "")), [true, true, false, false, false, false]);
+    let warns = |keys| warns_at("in.city.example", keys);
     assert_eq!(["", "host = \"*.city.example\"", "host = \"app.city.example\""].map(warns), [true, true, false]);
 }
 

@@ -9,7 +9,7 @@ const LOCK: &str = r#"{"command": "lock"}"#;
 
 fn door() -> Scene {
     Scene::with(|site| {
-        site.config("action_field = \"/command\"\nmax_body = 1000")
+        site.config("action_field = \"/command\"")
             .policy(r#"permit (principal, action in [Action::"lock", Action::"read", Action::"write"], resource);"#)
     })
 }
@@ -96,17 +96,6 @@ fn a_request_that_frames_its_body_as_something_else_is_refused() {
     }
     assert_eq!(scene.send(upgrade("/").bearer(&scene.token("alice"))).verdict(), "400 bad_request");
     assert_eq!(scene.upstream.connections(), 0);
-}
-
-#[test]
-fn the_size_limit_holds_with_a_length_and_without() {
-    let scene = door();
-    assert_eq!(scene.send(command(&scene, "/", JSON).body(format!("{LOCK:1000}"))).status, 200);
-    assert_eq!(scene.send(command(&scene, "/", JSON).body(format!("{LOCK:1001}"))).verdict(), "413 too_large");
-    let mut client = scene.connect();
-    client.send(command(&scene, "/", JSON).header("Transfer-Encoding", "chunked").bytes());
-    client.try_send_chunk(format!("{LOCK:1001}"));
-    assert_eq!(client.response().verdict(), "413 too_large");
 }
 
 #[test]

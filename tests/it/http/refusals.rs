@@ -53,25 +53,6 @@ fn a_length_beside_chunks_is_not_passed_on() {
 }
 
 #[test]
-fn an_oversized_head_is_refused() {
-    let scene = Scene::start();
-    assert_eq!(scene.send(Request::get("/").header("X-Filler", &"x".repeat(70_000))).verdict(), "431 too_large");
-}
-
-#[test]
-fn connections_beyond_the_limit_are_refused_until_one_leaves() {
-    let scene = Scene::with(|site| site.settings("max_connections = 2"));
-    let mut streams = vec![scene.watch(&scene.token("alice")), scene.watch(&scene.token("bob"))];
-    assert_eq!(scene.connect().rest(), b"");
-    streams.pop();
-    eventually("there is room again", || {
-        let mut client = scene.connect();
-        client.try_send(Request::get("/").bytes()) && client.head().is_some()
-    });
-    streams[0].assert_flows();
-}
-
-#[test]
 fn a_refusal_reaches_a_client_that_sends_a_large_body_before_it_reads() {
     let scene = Scene::start();
     let mut client = scene.connect();

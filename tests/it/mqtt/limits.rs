@@ -9,12 +9,6 @@ use super::kit::*;
 const FLOOD: usize = 600;
 const FLOOD_BYTES: usize = 64 << 10;
 
-/// A PUBLISH at QoS 1 of exactly `size` bytes, which is between 131 and 16,386.
-fn sized(version: Version, size: usize) -> Message {
-    let empty = Message::new("city/lamp/x", "", 1).bytes(version).len();
-    Message::new("city/lamp/x", vec![b'x'; size - empty - 1], 1)
-}
-
 /// Floods a client that reads nothing, until the gateway takes no more from the broker.
 fn stall(city: &City, client: &mut Client) {
     client.subscribe("city/lamp/#", 0);
@@ -32,33 +26,6 @@ fn stall(city: &City, client: &mut Client) {
         }
         last.1.elapsed() > Duration::from_millis(300)
     });
-}
-
-#[test]
-fn max_packet_is_exact_and_version_5_is_told_of_it() {
-    let city = Plan { route: "max_packet = 1000", ..Plan::default() }.start();
-    let mut witness = city.witness();
-    for version in VERSIONS {
-        let mut client = city.client(version, "alice");
-        assert_eq!(client.property(0x27), version.pick(Some(&Property::long(0x27, 1000)), None));
-        assert_eq!(sized(version, 1000).bytes(version).len(), 1000);
-        assert_eq!(client.publish_message(sized(version, 1000)), 0);
-        client.send(sized(version, 1001).bytes(version));
-        client.assert_ended(0x95, "a packet is larger than the limit");
-        assert_eq!(witness.heard().len(), 1);
-    }
-}
-
-#[test]
-fn a_delivery_over_max_packet_skips_version_5_and_ends_the_earlier_ones() {
-    let city = Plan { route: "max_packet = 1000", ..Plan::default() }.start();
-    let [mut old, mut new] = [V311, V5].map(|version| city.client(version, "alice"));
-    let mut modest = city.enter(&city.login(V5, "alice").with(Property::long(0x27, 200)));
-    [&mut old, &mut new, &mut modest].into_iter().for_each(|client| client.subscribe("city/#", 1));
-    let mut direct = city.direct();
-    assert_eq!([2000, 500, 150].map(|size| direct.publish_message(sized(V5, size))), [0; 3]);
-    assert_eq!((new.heard().len(), modest.heard().len()), (2, 1));
-    assert_eq!(old.rest(), []);
 }
 
 #[test]

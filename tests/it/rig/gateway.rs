@@ -1,11 +1,11 @@
 //! A running `watchgate run`.
 
 use std::ops::Deref;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use super::site::ADMIN_TOKEN;
+use super::site::{ADMIN_TOKEN, CAPPED, MEMORY_CAP};
 use super::{Process, Request, Response, Site, Wire, eventually, wait_for, watchgate};
 
 /// It dereferences to its `Site`.
@@ -142,7 +142,14 @@ impl Deref for Gateway {
 
 #[track_caller]
 fn launch(site: &Site, stdout: Option<Stdio>) -> Process {
-    let mut process = Process::spawn_with_stdout(&mut watchgate(site.folder(), &["run"]), stdout);
+    let mut command = watchgate(site.folder(), &["run"]);
+    if site.path(CAPPED).exists() {
+        // From the start, because the allocator would otherwise have reserved more than the cap.
+        let plain = std::mem::replace(&mut command, Command::new("prlimit"));
+        command.args([&format!("--data={MEMORY_CAP}"), "--core=0"]).arg(plain.get_program()).args(plain.get_args());
+        command.current_dir(site.folder()).env_clear().stdin(Stdio::null());
+    }
+    let mut process = Process::spawn_with_stdout(&mut command, stdout);
     process.wait_until("it is ready", |process| process.stderr().contains(" is ready"));
     process
 }

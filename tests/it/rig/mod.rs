@@ -32,7 +32,7 @@ pub use nats::{Nats, NatsServer};
 pub use port::Port;
 pub use process::{Process, Ran, watchgate};
 pub use scene::{Kind, Scene, Stream, frame, switching_protocols, upgrade};
-pub use site::{PERMIT_ALL, Site};
+pub use site::{MEMORY_CAP, PERMIT_ALL, Site};
 pub use upstream::{Received, Upstream};
 pub use wire::{Head, Wire};
 

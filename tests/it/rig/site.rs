@@ -9,6 +9,10 @@ use tempfile::TempDir;
 use super::{Gateway, Issuer, Nats, Port, Ran, Upstream, assert_contains, watchgate};
 
 pub const PERMIT_ALL: &str = "permit (principal, action, resource);\n";
+/// Bytes of writable memory, most of which the stacks of threads take without using them.
+pub const MEMORY_CAP: usize = 512 << 20;
+/// While this file is in a site's folder, its gateway starts under the cap.
+pub(super) const CAPPED: &str = "capped";
 pub(super) const ADMIN_TOKEN: &str = "synthetic-admin-token";
 
 /// It starts with a plain listener, the admin API, metrics, the issuer `city` (keys in `jwks.json`), no
@@ -83,6 +87,11 @@ impl Site {
     /// Replaces `policies/main.cedar`.
     pub fn policy(self, cedar: &str) -> Self {
         self.file("policies/main.cedar", cedar)
+    }
+
+    /// The kernel refuses the gateway memory beyond [`MEMORY_CAP`], which ends it.
+    pub fn capped(self) -> Self {
+        self.settings("threads = 2").file(CAPPED, "")
     }
 
     pub fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {

@@ -42,6 +42,8 @@ pub struct Plan<'a> {
     pub files: &'a [(&'a str, &'a str)],
     /// Whether a [`Tap`] sits between the two.
     pub tapped: bool,
+    /// See [`Site::capped`].
+    pub capped: bool,
 }
 
 /// Topics under `city/<id>/` belong to `Device::<id>`.
@@ -95,6 +97,7 @@ impl Plan<'_> {
             .route("broker", "/mqtt", &url, &(keys + self.route))
             .config("[[route.topic]]\npattern = \"city/{id}/{*rest}\"\nresource = \"Device::{id}\"")
             .policy(self.policy.unwrap_or(POLICY));
+        let site = if self.capped { site.capped() } else { site };
         City { gateway: site.start(), broker, upstream: self.upstream.url(upstream), tap, authority, ports }
     }
 }

@@ -1,0 +1,108 @@
+//! Holds each address and each subject to the `[limits]`.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::config::{Config, Limits};
+use crate::facts::uid;
+use crate::identity::{Basis, Caller};
+use crate::monitor::{Credentials, Monitor, Refusal, Snapshot};
+use crate::net::{ConnectionPlace, Moment, StreamPlace, Tallies, Tally, client_network};
+use crate::reason::Reason;
+use crate::telemetry::{Limit, METRICS};
+
+/// Nobody knows when a stream will end.
+const RETRY_STREAM: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Limiter {
+    addresses: Tallies,
+    subjects: Tallies,
+}
+
+/// An address's tally. A trusted proxy has none, as it speaks for many.
+#[derive(Clone)]
+pub struct Client(Option<Arc<Tally>>);
+
+/// Counts a stream for its address and its subject until it is dropped.
+pub struct Seat {
+    _address: Option<StreamPlace>,
+    subject: Option<StreamPlace>,
+}
+
+impl Limiter {
+    pub fn client(&self, address: IpAddr, config: &Config) -> Client {
+        Client((!config.trusts_proxy(address)).then(|| self.addresses.of(client_network(address))))
+    }
+
+    /// The outer `None` when the address has all the connections that it may.
+    pub fn connect(&self, address: IpAddr, config: &Config) -> Option<Option<ConnectionPlace>> {
+        let Some(tally) = self.client(address, config).0 else { return Some(None) };
+        let place = ConnectionPlace::take(&tally, config.settings.limits.connections_per_address);
+        if place.is_none() {
+            METRICS.count_limited(Limit::ConnectionsPerAddress);
+            METRICS.connections_refused.inc();
+        }
+        place.map(Some)
+    }
+
+    /// Comes before the decision, which is work that a refusal should save. [`Seat::charge`] follows it.
+    pub fn seat(&self, client: &Client, caller: &Caller, limits: &Limits, now: Moment) -> Result<Seat, Refusal> {
+        let name = uid::id(&caller.identity.uid);
+        let subject =
+            (!matches!(caller.basis, Basis::Public)).then(|| caller.tally.get_or_init(|| self.subjects.of(name)));
+        if let Some(wait) = subject.and_then(|tally| tally.budget.wait(limits.requests_per_subject, now)) {
+            return Err(refusal(Reason::RateLimited, Limit::RequestsPerSubject, name, wait));
+        }
+        let place = |tally: Option<&Arc<Tally>>, most, limit, who| {
+            let refuse = || refusal(Reason::TooManyStreams, limit, who, RETRY_STREAM);
+            tally.map(|tally| StreamPlace::take(tally, most).ok_or_else(refuse)).transpose()
+        };
+        Ok(Seat {
+            _address: place(client.0.as_ref(), limits.streams_per_address, Limit::StreamsPerAddress, "the address")?,
+            subject: place(subject, limits.streams_per_subject, Limit::StreamsPerSubject, name)?,
+        })
+    }
+}
+
+impl Seat {
+    /// A dead credential costs its subject nothing, or a stolen token could lock her out after its revocation.
+    pub fn charge<T>(&self, decided: Result<T, Refusal>, limits: &Limits, now: Moment) -> Result<T, Refusal> {
+        if let Some(place) = &self.subject
+            && !decided.as_ref().is_err_and(|refusal| refusal.reason.is_credential())
+        {
+            place.budget().spend(limits.requests_per_subject, now);
+        }
+        decided
+    }
+}
+
+impl Client {
+    /// After too many failures an address gets no new token checked. Many may share that address, so
+    /// whatever needs no such check goes on working.
+    pub fn may_try(&self, monitor: &Monitor, snapshot: &Snapshot, shown: &Credentials<'_>) -> Result<(), Refusal> {
+        let Some(tally) = self.0.as_ref().filter(|tally| tally.budget.was_ever_spent()) else { return Ok(()) };
+        match tally.budget.wait(snapshot.limits().failures_per_address, Moment::now()) {
+            Some(wait) if monitor.is_untried(snapshot, shown) => {
+                Err(refusal(Reason::TooManyFailures, Limit::FailuresPerAddress, "the address", wait))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Counts a credential that was not recognised. An expired or revoked one is no guess, and its holder's
+    /// retries must not stand in the way of its successor.
+    pub fn failed(&self, refusal: Refusal, limits: &Limits) -> Refusal {
+        if let Some(tally) = self.0.as_ref().filter(|_| refusal.reason == Reason::InvalidToken) {
+            tally.budget.spend(limits.failures_per_address, Moment::now());
+        }
+        refusal
+    }
+}
+
+fn refusal(reason: Reason, limit: Limit, who: &str, wait: Duration) -> Refusal {
+    METRICS.count_limited(limit);
+    let seconds = u32::try_from(wait.as_nanos().div_ceil(1_000_000_000)).unwrap_or(u32::MAX);
+    Refusal { retry_after: Some(seconds), ..Refusal::because(reason, format!("{who} is at `{}`", limit.name())) }
+}
