@@ -30,6 +30,9 @@ use crate::sso;
 use crate::telemetry::RequestId;
 
 pub const ME: &str = "/v1/me";
+/// What the admin token can still do on a node whose facts may be out of date.
+const WITHOUT_A_LEASE: [(&str, &str); 3] =
+    [("GET", "/v1/cluster"), ("POST", "/v1/reload"), ("POST", "/v1/revocations")];
 
 /// Each is the resource `Watchgate::"<name>"`.
 #[derive(Clone, Copy, Deserialize)]
@@ -176,6 +179,9 @@ pub async fn authorize(
     admin.errand = admin.needing(right);
     let admin = admin.clone();
     let confirm = || admin.confirm(&monitor).map_err(|reason| Failure::refused(reason, admin.id));
+    if !monitor.is_serving() && !WITHOUT_A_LEASE.contains(&(request.method().as_str(), request.uri().path())) {
+        return Err(Failure::refused(Reason::Unavailable, admin.id));
+    }
     confirm()?;
     let response = next.run(request).await;
     // A change confirms for itself, and may take away its maker's right.

@@ -47,12 +47,12 @@ pub async fn import(
     let parsed = monitor.blocking(move |_| {
         let text = text::decode(&body).map_err(|error| Fault::new(error.line, &error))?;
         drop(body);
-        Import::parse(&text, decimal).map(|import| (import, turn))
+        Import::parse(&text, decimal).map(|import| std::sync::Arc::new((import, turn)))
     });
-    let (import, turn) = parsed.await.map_err(Failure::invalid)?;
-    let answer = json!({"imported": import.count()});
+    let parsed = parsed.await.map_err(Failure::invalid)?;
+    let answer = json!({"imported": parsed.0.count()});
     call.edit(StatusCode::OK, answer.clone(), move |edit| {
-        let _turn = turn;
+        let (import, _turn) = &*parsed;
         import.apply(&mut edit.facts).map_err(|fault| Invalid(fault.to_string()))?;
         Ok(answer)
     })

@@ -15,7 +15,7 @@ use super::failure::{Failure, Options};
 use super::version::Expectation;
 use crate::clock::Unix;
 use crate::config::Period;
-use crate::monitor::{Applied, ChangeError, Confirm, Edit, Mode, Monitor};
+use crate::monitor::{Applied, ChangeError, Confirm, Edit, Mode, Monitor, Preview};
 
 /// A call that changes something.
 pub struct Call {
@@ -67,7 +67,7 @@ impl Call {
     }
 
     /// For a call that writes attributes: from the time of the change to the end of their life.
-    pub fn take_lifetime(&mut self) -> impl Fn(Unix) -> Option<Unix> + use<> {
+    pub fn take_lifetime(&mut self) -> impl Fn(Unix) -> Option<Unix> + Clone + use<> {
         let ttl = self.ttl.take();
         move |now| ttl.map(|ttl| now + ttl.whole_seconds())
     }
@@ -77,11 +77,11 @@ impl Call {
         self,
         status: StatusCode,
         detail: Value,
-        edit: impl FnOnce(&mut Edit) -> Result<Value, ChangeError> + Send + 'static,
+        edit: impl FnOnce(&mut Edit) -> Result<Value, ChangeError> + Clone + Send + 'static,
     ) -> Result<Response, Failure> {
         let mode = self.mode;
         self.run(status, detail, move |monitor, confirm| {
-            monitor.change(mode, |next| confirm().and_then(|()| edit(next)))
+            monitor.change(mode, |next| confirm().and_then(|()| edit.clone()(next)))
         })
         .await
     }
@@ -107,7 +107,7 @@ impl Call {
             if mode == Mode::DryRun {
                 return Ok(Json(preview(monitor, &admin, applied)).into_response());
             }
-            let cuts = applied.cuts.len();
+            let cuts = applied.streams_cut();
             monitor.audit.record(
                 "admin",
                 &json!({"request_id": admin.id, "by": admin.name, "call": name, "change": detail, "streams_cut": cuts}),
@@ -123,17 +123,16 @@ impl Call {
 }
 
 /// Beside `cuts`, only what there is something to say about.
-fn preview(monitor: &Monitor, admin: &Admin, Applied { cuts, imagined, warnings, .. }: Applied<Value>) -> Value {
-    let suspensions = imagined.as_ref().map(|imagined| monitor.suspensions(imagined)).filter(|found| !found.is_empty());
-    let lockout = imagined
-        .zip(admin.errand.as_ref())
-        .and_then(|(imagined, errand)| errand.verdict(&imagined, monitor.clock.now()).err());
-    let warnings = Some(warnings).filter(|found| !found.is_empty());
-    let members = [
-        ("cuts", json!(cuts)),
+fn preview(monitor: &Monitor, admin: &Admin, applied: Applied<Value>) -> Value {
+    let Preview { cuts, suspensions, unreached } = monitor.preview(&applied);
+    let lockout = (applied.imagined.zip(admin.errand.as_ref()))
+        .and_then(|((imagined, _), errand)| errand.verdict(&imagined, monitor.clock.now()).err());
+    let others = [
         ("suspensions", json!(suspensions)),
         ("locks_you_out", json!(lockout)),
-        ("diagnostics", json!(warnings)),
+        ("diagnostics", json!(applied.warnings)),
+        ("unreached", json!(unreached)),
     ];
-    members.into_iter().filter(|(_, value)| !value.is_null()).collect()
+    let others = others.into_iter().filter(|(_, value)| !value.is_null() && *value != json!([]));
+    [("cuts", json!(cuts))].into_iter().chain(others).collect()
 }

@@ -24,7 +24,7 @@ pub struct NewClient {
     claims: Map<String, Value>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ClientPatch {
     redirect_uris: Option<Vec<String>>,

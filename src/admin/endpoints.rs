@@ -35,6 +35,7 @@ pub fn all() -> Vec<Endpoint> {
     let (inspect, administer) = (Right::Inspect, Right::Administer);
     vec![
         call(GET, "/v1/sessions", inspect(Sessions), site::sessions),
+        call(GET, "/v1/cluster", inspect(Sessions), site::cluster),
         call(GET, "/v1/revocations", inspect(Sessions), revocations::list),
         call(POST, "/v1/revocations", administer(Sessions), revocations::create),
         call(DELETE, "/v1/revocations/{id}", administer(Sessions), revocations::lift),

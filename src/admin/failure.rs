@@ -53,7 +53,7 @@ impl Failure {
             Reason::StepUp => (StatusCode::UNAUTHORIZED, "this needs a stronger sign-in"),
             Reason::BadOrigin => (StatusCode::FORBIDDEN, "this cannot be done from a page of another site"),
             Reason::Unavailable => {
-                (StatusCode::SERVICE_UNAVAILABLE, "a context provider that the policies ask does not answer")
+                (StatusCode::SERVICE_UNAVAILABLE, "this node has no lease, or a context provider does not answer")
             }
             Reason::BadRequest => (StatusCode::BAD_REQUEST, "the path is malformed"),
             _ if reason.is_credential() => {
@@ -83,7 +83,13 @@ impl From<ChangeError> for Failure {
         match error {
             ChangeError::Invalid(_) => Self::invalid(error),
             ChangeError::Missing(_) => Self::new(StatusCode::NOT_FOUND, error),
-            ChangeError::Store(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+            ChangeError::Store(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
+            ChangeError::Unsaved { ref revocations, streams_cut, .. } => {
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, &error)
+                    .with("durable", json!(false))
+                    .with("revocations", json!(revocations))
+                    .with("streams_cut", json!(streams_cut))
+            }
             ChangeError::Stale(_) => Self::new(StatusCode::PRECONDITION_FAILED, error),
             ChangeError::Blind(_) => Self::new(StatusCode::PRECONDITION_REQUIRED, error),
             ChangeError::Refused(reason, id) => Self::refused(reason, id),

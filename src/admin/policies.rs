@@ -103,7 +103,7 @@ async fn store(
     mut call: Call,
     name: String,
     status: StatusCode,
-    next: impl FnOnce(&Facts, &str) -> Result<Option<String>, ChangeError> + Send + 'static,
+    next: impl FnOnce(&Facts, &str) -> Result<Option<String>, ChangeError> + Clone + Send + 'static,
 ) -> Result<Response, Failure> {
     let Name(name) = name.to_lowercase().parse().map_err(Failure::invalid)?;
     if name.starts_with('.') {

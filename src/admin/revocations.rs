@@ -62,11 +62,12 @@ pub async fn create(
     let mode = call.mode;
     call.run(StatusCode::CREATED, detail, move |monitor, confirm| {
         let ahead = if scope == Scope::Subject { monitor.issued_ahead(&issuer, &name) } else { Vec::new() };
+        let wanted = Revoked { issuer, scope, name };
         monitor.change(mode, |edit| {
             confirm()?;
             let revocation = Revocation {
-                ahead,
-                ..Revocation::new(edit.revocable(Revoked { issuer, scope, name })?, block, edit.now_ms)
+                ahead: ahead.clone(),
+                ..Revocation::new(edit.revocable(wanted.clone())?, block, edit.now_ms)
             };
             let described = describe(&revocation);
             Ok(edit.facts.revoke(revocation).map(|()| described)?)
@@ -76,9 +77,13 @@ pub async fn create(
 }
 
 pub async fn lift(call: Call, Path(id): Path<String>) -> Result<Response, Failure> {
-    let missing = ChangeError::Missing(format!("there is no revocation {id:?}"));
-    call.edit(StatusCode::NO_CONTENT, Value::Null, move |edit| edit.facts.lift(&id).map(|_| Value::Null).ok_or(missing))
-        .await
+    call.edit(StatusCode::NO_CONTENT, Value::Null, move |edit| {
+        edit.facts
+            .lift(&id)
+            .map(|_| Value::Null)
+            .ok_or_else(|| ChangeError::Missing(format!("there is no revocation {id:?}")))
+    })
+    .await
 }
 
 fn describe(Revocation { id, revoked, block, at_ms, .. }: &Revocation) -> Value {

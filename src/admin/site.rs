@@ -1,4 +1,4 @@
-//! `/v1/sessions`, `/v1/reload`, `/v1/keys` and `/v1/tokens`
+//! `/v1/sessions`, `/v1/cluster`, `/v1/reload`, `/v1/keys` and `/v1/tokens`
 
 use std::time::Duration;
 
@@ -60,18 +60,15 @@ pub async fn sessions(
     Options(Listing { issuer, subject, search, with_streams, streams, after, limit }): Options<Listing>,
 ) -> Result<Json<Value>, Failure> {
     let limit = page_size(limit)?;
-    let page = monitor.blocking(move |monitor| {
-        monitor.sessions(&SessionQuery {
-            issuer: issuer.as_deref(),
-            subject: subject.as_deref(),
-            search: &search.0,
-            only_with_streams: with_streams,
-            streams: streams.unwrap_or(STREAMS_SHOWN).min(STREAMS_SHOWN),
-            after: after.as_deref(),
-            limit,
-        })
-    });
+    let streams = streams.unwrap_or(STREAMS_SHOWN).min(STREAMS_SHOWN);
+    let query =
+        SessionQuery { issuer, subject, search: search.0, only_with_streams: with_streams, streams, after, limit };
+    let page = monitor.blocking(move |monitor| monitor.sessions(&query));
     page.await.map(Json).ok_or_else(|| Failure::malformed("`after` must be the `next` of an earlier page"))
+}
+
+pub async fn cluster(State(monitor): Shared, _: Options<NoOptions>) -> Json<Value> {
+    Json(monitor.describe_cluster())
 }
 
 pub async fn reload(call: Call) -> Result<Response, Failure> {

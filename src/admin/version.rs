@@ -9,7 +9,7 @@ use crate::monitor::ChangeError;
 use crate::unique;
 
 /// What a caller believes to be stored.
-#[derive(Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub enum Expectation {
     #[default]
     None,

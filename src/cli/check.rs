@@ -8,7 +8,9 @@ use clap::Args;
 use super::Outcome;
 use super::output::{self, count};
 use crate::config::{Loader, Severity};
+use crate::identity::Issuers;
 use crate::monitor::Site;
+use crate::store::NatsSettings;
 
 #[derive(Args)]
 pub struct Check {
@@ -23,7 +25,7 @@ pub struct Check {
 impl Check {
     pub fn run(self, config: &Path) -> Outcome {
         let mut loader = Loader::default();
-        let (site, issuers) = settle(Site::load_with_issuers(config, &mut loader), &loader)?;
+        let (site, issuers, _) = load(config, &mut loader)?;
         let warnings = count(loader.problems.len(), "warning", "warnings");
         if self.strict && !loader.problems.is_empty() {
             return Err(warnings.into());
@@ -37,6 +39,15 @@ impl Check {
         output::line(format_args!("{} is valid: {routes}, {policies}, {issuers}, {warnings}.", config.display()));
         Ok(())
     }
+}
+
+/// All that a gateway starts from. The settings are those of a shared store.
+pub fn load(config: &Path, loader: &mut Loader) -> Outcome<(Site, Issuers, Option<NatsSettings>)> {
+    let loaded = Site::load_with_issuers(config, loader).map(|(site, issuers)| {
+        let shared = super::state::nats_settings(&site.config, loader);
+        (site, issuers, shared)
+    });
+    settle(loaded, loader)
 }
 
 /// Prints the loader's problems, and fails if any is an error.

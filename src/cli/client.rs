@@ -205,6 +205,7 @@ fn print_preview(answer: &Value) {
         [format!("{}/{}", cell(stream, "issuer"), cell(stream, "subject")), cell(stream, what), cell(stream, "reason")]
     };
     print_diagnostics(answer);
+    output::note_unreached(answer);
     output::table(
         ["WOULD CUT", "ROUTE", "REASON"],
         items(answer, "cuts").iter().map(|cut| row(cut, "route")),

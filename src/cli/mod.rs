@@ -10,6 +10,7 @@ mod env;
 mod explain;
 mod init;
 mod man;
+mod nodes;
 mod output;
 mod policy;
 mod reload;
@@ -17,6 +18,7 @@ mod revoke;
 mod rotate;
 mod run;
 mod sessions;
+mod state;
 mod test;
 mod token;
 mod transfer;
@@ -71,6 +73,10 @@ enum Command {
     Env(env::Env),
     /// Read and change stored policies
     Policy(policy::Policy),
+    /// Back up all that is stored, restore it, or move it to another store
+    State(state::State),
+    /// List the nodes of the cluster
+    Nodes(nodes::Nodes),
     /// Mint a token from the built-in issuer
     Token(token::Token),
     /// Manage the people who sign in at the built-in issuer
@@ -119,6 +125,8 @@ impl Arguments {
             Command::Entity(command) => command.run(config),
             Command::Env(command) => command.run(config),
             Command::Policy(command) => command.run(config),
+            Command::State(command) => command.run(config),
+            Command::Nodes(command) => command.run(config),
             Command::Token(command) => command.run(config),
             Command::User(command) => command.run(config),
             Command::Client(command) => command.run(config),

@@ -57,3 +57,10 @@ pub fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [
 pub fn count(number: usize, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
 }
+
+/// Warns if `answer` lacks the streams of some nodes.
+pub fn note_unreached(answer: &Value) {
+    for node in items(answer, "unreached").iter().filter_map(Value::as_str) {
+        note(format_args!("warning: the node {node:?} did not answer, so its streams are missing"));
+    }
+}

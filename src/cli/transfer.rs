@@ -58,19 +58,24 @@ impl Export {
         if flags.dry_run {
             return Err("an export changes nothing in the gateway, so it takes no --dry-run".into());
         }
-        let file = self.file.filter(|file| file != Path::new("-"));
+        let file = self.file;
         let is_named_csv =
             file.as_ref().and_then(|file| file.extension()).is_some_and(|end| end.eq_ignore_ascii_case("csv"));
         let is_csv = self.format.map_or(is_named_csv, |format| format == Format::Csv);
         let options = [("format", is_csv.then_some("csv")), ("type", self.kind.as_deref())];
         let body = client.send(client.request(Method::GET, &["v1", "export"], &options)?)?.body;
-        match file {
-            Some(file) => Ok(replace(&file, &body).map_err(|error| format!("{}: {error}", file.display()))?),
-            None => match std::io::stdout().write_all(&body) {
-                Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-                _ => Ok(()),
-            },
-        }
+        write_out(file.as_deref().unwrap_or(Path::new("-")), &body)
+    }
+}
+
+/// `-` is standard output.
+pub fn write_out(file: &Path, bytes: &[u8]) -> Outcome {
+    if file != Path::new("-") {
+        return Ok(replace(file, bytes).map_err(|error| format!("{}: {error}", file.display()))?);
+    }
+    match std::io::stdout().write_all(bytes) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
     }
 }
 

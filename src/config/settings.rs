@@ -38,6 +38,7 @@ pub struct Settings {
     pub listeners: Vec<ListenerConfig>,
     pub admin: Option<AdminConfig>,
     pub metrics: Option<MetricsConfig>,
+    pub store: Option<super::StoreConfig>,
     pub sign_in: Option<SignInConfig>,
     #[serde(default)]
     pub audit: AuditConfig,
@@ -135,6 +136,7 @@ impl Config {
         validate::run(&config, loader);
         access::validate(&config, loader);
         federation::validate(&config, loader);
+        super::store::validate(&config, loader);
         Some(config)
     }
 

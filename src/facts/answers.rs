@@ -2,7 +2,7 @@
 
 use smol_str::SmolStr;
 
-use super::Facts;
+use super::{Draft, Facts};
 use crate::clock::Unix;
 
 /// Whether this network and this device are usual for the subject.
@@ -31,5 +31,15 @@ impl Facts {
     pub fn answers_about<'a>(&'a self, subject: &'a str) -> impl Iterator<Item = (&'a Inquiry, &'a Answer)> {
         let first = Inquiry { subject: subject.into(), ..Inquiry::default() };
         self.answers.range(first..).take_while(move |(inquiry, _)| inquiry.subject == subject)
+    }
+}
+
+impl Draft {
+    /// Has what `source` answered about `subject` asked for again by the next request.
+    pub fn outdate_answers(&mut self, subject: &str, source: &str) {
+        let given = self.facts().answers_about(subject).filter(|(inquiry, _)| inquiry.source == source);
+        for (inquiry, answer) in given.map(|(inquiry, answer)| (inquiry.clone(), *answer)).collect::<Vec<_>>() {
+            self.set_answer(inquiry, Some(Answer { due: 0, ..answer }));
+        }
     }
 }

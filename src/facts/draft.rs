@@ -42,6 +42,14 @@ pub enum News {
     Revoked(Revocation),
 }
 
+impl Revocation {
+    /// Those that `writes` store.
+    pub fn among(writes: &[Write]) -> Vec<Self> {
+        let own = writes.iter().filter(|write| write.kind == Kind::Revocation);
+        own.filter_map(|write| parse(write.value.as_deref()?).ok()).collect()
+    }
+}
+
 impl From<String> for Invalid {
     fn from(cause: String) -> Self {
         Self(cause)
@@ -50,12 +58,7 @@ impl From<String> for Invalid {
 
 impl Facts {
     pub fn load(store: &Store, schema: Option<Arc<Schema>>, now: Unix) -> Result<Self, StoreError> {
-        let entity = |uid: Option<&Uid>, text: &str| {
-            let way_out = "start with the earlier schema.cedarschema, or with none, and change or delete it first";
-            Entity::new(uid, &parse::<Document>(text)?.at_time(now), schema.as_deref())
-                .map(Arc::new)
-                .map_err(|cause| format!("{cause}; {way_out}"))
-        };
+        let entity = |uid: Option<&Uid>, text: &str| stored_entity(uid, text, schema.as_deref(), now);
         let mut facts = Self { schema: schema.clone(), ..Self::default() };
         store.each(Kind::Entity, |key, text| {
             let uid = parse::<Reference>(key)?.uid()?;
@@ -92,10 +95,27 @@ impl Facts {
     fn add_revocation(&mut self, revocation: Revocation) {
         let revocation = Arc::new(revocation);
         let earlier = self.revoked.get(&revocation.revoked).into_iter().flat_map(|found| found.iter().cloned());
+        let earlier = earlier.filter(|other| other.id != revocation.id);
         let all = earlier.chain([revocation.clone()]).collect();
         self.revoked.insert(revocation.revoked.clone(), all);
         self.revocations.insert(revocation.id.clone(), revocation);
     }
+
+    fn remove_revocation(&mut self, id: &str) -> Option<Arc<Revocation>> {
+        let removed = self.revocations.remove(id)?;
+        let others: Arc<[_]> =
+            self.revoked.remove(&removed.revoked)?.iter().filter(|other| other.id != id).cloned().collect();
+        if !others.is_empty() {
+            self.revoked.insert(removed.revoked.clone(), others);
+        }
+        Some(removed)
+    }
+}
+
+fn stored_entity(uid: Option<&Uid>, text: &str, schema: Option<&Schema>, now: Unix) -> Result<Arc<Entity>, String> {
+    let way_out = "start with the earlier schema.cedarschema, or with none, and change or delete it first";
+    let entity = Entity::new(uid, &parse::<Document>(text)?.at_time(now), schema);
+    entity.map(Arc::new).map_err(|cause| format!("{cause}; {way_out}"))
 }
 
 fn parse<'a, T: serde::Deserialize<'a>>(text: &'a str) -> Result<T, String> {
@@ -172,23 +192,45 @@ impl Draft {
     }
 
     pub fn edit_environment(&mut self, now: Unix, edit: impl FnOnce(&mut Document)) -> Result<Document, Invalid> {
-        let Change { facts, touched, writes, .. } = &mut self.0;
-        let old = facts.environment.clone();
-        let mut document = old.document(now);
+        let mut document = self.facts().environment.document(now);
         edit(&mut document);
-        let new = Entity::new(None, &document, facts.schema.as_deref())?;
-        if new.json != old.json {
-            let names = old.attributes().iter().chain(new.attributes()).map(|attribute| &attribute.name);
-            touched.extend(
-                names.filter(|name| old.attribute(name) != new.attribute(name)).map(|name| FactKey::environment(name)),
-            );
-            touched.push(FactKey::whole_environment());
-            writes.push(Write { kind: Kind::Environment, key: String::new(), value: Some(new.json.to_string()) });
-            facts.environment = Arc::new(new);
+        let new = Entity::new(None, &document, self.facts().schema.as_deref())?;
+        if new.json != self.facts().environment.json {
+            self.write(Write { kind: Kind::Environment, key: String::new(), value: Some(new.json.to_string()) });
+            self.set_environment(Arc::new(new));
         }
         Ok(document)
     }
 
+    /// Takes over what another node has stored. That node has checked the limits, and has told the parties.
+    pub fn absorb(&mut self, write @ Write { kind, key, value }: &Write) -> Result<(), String> {
+        let (schema, now, text) = (self.facts().schema.clone(), self.0.now, value.as_deref());
+        let entity = |uid| text.map(|text| stored_entity(uid, text, schema.as_deref(), now)).transpose();
+        match kind {
+            Kind::Key => {}
+            Kind::Environment => self.set_environment(entity(None)?.unwrap_or_default()),
+            Kind::Entity => {
+                let uid = Arc::new(parse::<Reference>(key)?.uid()?);
+                self.0.facts.set_entity(uid.clone(), entity(Some(&uid))?);
+                self.touch(FactKey::entity(&uid));
+            }
+            Kind::Revocation => {
+                let new: Option<Revocation> = text.map(parse).transpose()?;
+                let old = self.0.facts.remove_revocation(key);
+                let names = old.as_deref().into_iter().chain(&new).map(|each| FactKey::revocation(&each.revoked));
+                self.0.touched.extend(names);
+                new.into_iter().for_each(|new| self.0.facts.add_revocation(new));
+            }
+            _ => self.0.touched.extend(self.0.facts.tables.absorb(write)?),
+        }
+        // Deliveries wake at these.
+        if *kind == Kind::EventStream {
+            self.write(write.clone());
+        }
+        Ok(())
+    }
+
+    /// Replaces the one with the same id, if there is one.
     pub fn revoke(&mut self, revocation: Revocation) -> Result<(), Invalid> {
         if self.facts().revocations.len() >= MAX_REVOCATIONS {
             return Err(format!(
@@ -205,15 +247,7 @@ impl Draft {
     }
 
     pub fn lift(&mut self, id: &str) -> Option<Arc<Revocation>> {
-        let facts = &mut self.0.facts;
-        let lifted = facts.revocations.remove(id)?;
-        let others: Arc<[_]> =
-            facts.revoked.remove(&lifted.revoked)?.iter().filter(|other| other.id != id).cloned().collect();
-        if !others.is_empty() {
-            facts.revoked.insert(lifted.revoked.clone(), others);
-        }
-        self.write_revocation(&lifted, None);
-        Some(lifted)
+        self.0.facts.remove_revocation(id).inspect(|lifted| self.write_revocation(lifted, None))
     }
 
     pub fn put_record<R: Record>(&mut self, key: &str, record: R) -> Result<(), Invalid> {
@@ -301,6 +335,13 @@ impl Draft {
         if has_people && *entity.entity_type() == *uid::SUBJECT && self.facts().person_of(uid::id(entity)).is_some() {
             self.0.news.push(News::Subject(uid::id(entity).into()));
         }
+    }
+
+    fn set_environment(&mut self, new: Arc<Entity>) {
+        let old = std::mem::replace(&mut self.0.facts.environment, new.clone());
+        let names = old.attributes().iter().chain(new.attributes()).map(|attribute| &attribute.name);
+        let changed = names.filter(|name| old.attribute(name) != new.attribute(name));
+        self.0.touched.extend(changed.map(|name| FactKey::environment(name)).chain([FactKey::whole_environment()]));
     }
 
     fn write_record<R: Record>(&mut self, key: &str, value: Option<String>) {

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 use smol_str::SmolStr;
 
-use super::{Alias, Dossier, EventStream, Heard, Person, PolicyVersion, Queued, Sharing};
+use super::{Alias, Dossier, EventStream, FactKey, Heard, Observed, Person, PolicyVersion, Queued, Sharing};
 use crate::clock::Unix;
-use crate::store::{Kind, Store, StoreError};
+use crate::store::{Kind, Store, StoreError, Write};
 
 pub type Table<R> = imbl::OrdMap<SmolStr, Arc<R>>;
 
@@ -85,6 +85,25 @@ pub struct Refresh {
     pub expires: Unix,
     /// The names of the claims that the access token, the user info and the ID token last had.
     pub sources: [Vec<String>; 3],
+    /// Until then one node of a cluster is using the token, which may work only once.
+    #[serde(default)]
+    pub claimed_until: Unix,
+}
+
+/// A one-time code that was used. The key starts with the code's end, so the oldest come first.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Spent {}
+
+/// The first half of a link between two identities: the browser with this mark was signed in so.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Linking {
+    pub first_id: SmolStr,
+    /// A copy, as that sign-in ends with the next one.
+    pub first: Arc<SignIn>,
+    pub mark: String,
+    pub at_ms: i64,
+    /// The sign-in that came back with it. It stays in the browser's history, and must not serve the next person.
+    pub second: Option<SmolStr>,
 }
 
 /// What all versions of one sign-in share.
@@ -112,6 +131,13 @@ macro_rules! records {
         impl Tables {
             pub fn load(store: &Store) -> Result<Self, StoreError> {
                 Ok(Self { $($table: load(store)?,)* })
+            }
+
+            fn set(&mut self, write: &Write) -> Result<Option<FactKey>, String> {
+                match write.kind {
+                    $(Kind::$record => set(&mut self.$table, write).map(Some),)*
+                    _ => Ok(None),
+                }
             }
         }
 
@@ -142,12 +168,38 @@ records! {
     Person in people, at most 1_000_000;
     EventStream in event_streams, at most 10_000;
     Queued in outbox, at most 10_000_000;
+    Spent in spent, at most 1_000_000;
+    Linking in linkings, at most 10_000;
+    Observed in observed, at most 1_000_000;
+}
+
+impl Tables {
+    /// Takes over another node's write, and returns the fact that it touches.
+    pub(super) fn absorb(&mut self, write: &Write) -> Result<Option<FactKey>, String> {
+        let before = self.sign_ins.get(write.key.as_str()).filter(|_| write.kind == Kind::SignIn).cloned();
+        let touched = self.set(write)?;
+        if let Some((before, after)) = before.zip(self.sign_ins.get_mut(write.key.as_str())) {
+            Arc::make_mut(after).live = before.live.clone();
+        }
+        Ok(touched)
+    }
 }
 
 fn load<R: Record>(store: &Store) -> Result<Table<R>, StoreError> {
     let mut table = Table::new();
-    // The parser's own words could quote a secret.
-    let read = |text: &str| serde_json::from_str(text).map(Arc::new).map_err(|_| "it is damaged".to_owned());
     store.each(R::KIND, |key, text| read(text).map(|record| drop(table.insert(key.into(), record))))?;
     Ok(table)
+}
+
+fn set<R: Record>(table: &mut Table<R>, Write { key, value, .. }: &Write) -> Result<FactKey, String> {
+    match value {
+        Some(text) => table.insert(key.into(), read(text)?),
+        None => table.remove(key.as_str()),
+    };
+    Ok(FactKey::record::<R>(key))
+}
+
+/// The parser's own words could quote a secret.
+fn read<R: Record>(text: &str) -> Result<Arc<R>, String> {
+    serde_json::from_str(text).map(Arc::new).map_err(|_| "it is damaged".to_owned())
 }

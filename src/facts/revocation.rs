@@ -7,7 +7,7 @@ use super::Identity;
 use crate::clock::Unix;
 
 /// The form in the store.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Revocation {
     pub id: SmolStr,
     pub revoked: Revoked,

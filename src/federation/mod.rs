@@ -36,6 +36,8 @@ pub struct Federation {
 /// What works for one version of the site's files. Dropping it ends its tasks.
 struct Running {
     site: Arc<Site>,
+    /// In a cluster, one node polls the sources and pushes to the parties.
+    is_elder: bool,
     receivers: Arc<[Arc<Receiver>]>,
     _tasks: JoinSet<()>,
 }
@@ -76,11 +78,12 @@ impl Federation {
         serde_json::json!({"sources": sources, "parties": self.transmitter.status()})
     }
 
-    /// Those of the current files. After a reload it replaces them, and all that delivers to parties.
+    /// Those of the current files. After a reload, or a change of elder, it replaces them, and all that delivers to parties.
     fn receivers(&self) -> Arc<[Arc<Receiver>]> {
         let mut running = self.running.lock();
-        let site = self.monitor.snapshot().site.clone();
-        if let Some(current) = running.as_ref().filter(|running| Arc::ptr_eq(&running.site, &site)) {
+        let (site, is_elder) = (self.monitor.snapshot().site.clone(), self.monitor.is_elder());
+        if let Some(current) = running.as_ref().filter(|old| Arc::ptr_eq(&old.site, &site) && old.is_elder == is_elder)
+        {
             return current.receivers.clone();
         }
         let receivers: Arc<[_]> =
@@ -89,11 +92,13 @@ impl Federation {
         for receiver in receivers.iter().filter(|receiver| receiver.source.config.manages_stream()) {
             tasks.spawn_on(receiver.clone().keep_stream(), &self.runtime);
         }
-        for party in &site.peers.parties {
-            tasks.spawn_on(self.transmitter.clone().keep_pushing(party.clone()), &self.runtime);
+        if is_elder {
+            for party in &site.peers.parties {
+                tasks.spawn_on(self.transmitter.clone().keep_pushing(party.clone()), &self.runtime);
+            }
+            tasks.spawn_on(self.transmitter.clone().keep_telling(), &self.runtime);
         }
-        tasks.spawn_on(self.transmitter.clone().keep_telling(), &self.runtime);
-        *running = Some(Running { site, receivers: receivers.clone(), _tasks: tasks });
+        *running = Some(Running { site, is_elder, receivers: receivers.clone(), _tasks: tasks });
         receivers
     }
 

@@ -28,7 +28,7 @@ const SHARE: usize = 8;
 const PRIVATE_MEMBERS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
 
 /// A proof that is right in itself. It counts only once [`ReplayGuard::spend`] has taken it.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct KeyProof {
     /// Of its key (RFC 7638), as `cnf.jkt` names it.
     pub thumbprint: SmolStr,

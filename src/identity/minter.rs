@@ -41,11 +41,7 @@ impl Minter {
         let record = store.key(NAME, || {
             Some(json!(Stored { pkcs8: Signer::generate()?, created: now, retired: Vec::new() }).to_string())
         })?;
-        let ring = serde_json::from_str(&record)
-            .ok()
-            .and_then(Ring::new)
-            .ok_or_else(|| StoreError::key(NAME, "it is not a P-256 key"))?;
-        Ok(Self(ArcSwap::from_pointee(ring)))
+        Ring::parse(&record).map(|ring| Self(ArcSwap::from_pointee(ring)))
     }
 
     pub fn sign(&self, claims: &Json) -> Option<String> {
@@ -85,6 +81,17 @@ impl Ring {
 
     pub fn write(&self) -> Write {
         Write { kind: Kind::Key, key: NAME.to_owned(), value: Some(json!(self.stored).to_string()) }
+    }
+
+    /// The ring in another node's write. No other key ever changes under a running gateway.
+    pub fn written(Write { key, value, .. }: &Write) -> Result<Self, StoreError> {
+        let record = value.as_deref().filter(|_| key == NAME);
+        Self::parse(record.ok_or_else(|| StoreError::key(key, "it was replaced; restart this node"))?)
+    }
+
+    fn parse(record: &str) -> Result<Self, StoreError> {
+        let ring = serde_json::from_str(record).ok().and_then(Self::new);
+        ring.ok_or_else(|| StoreError::key(NAME, "it is not a P-256 key"))
     }
 
     fn new(stored: Stored) -> Option<Self> {

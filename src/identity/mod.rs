@@ -29,7 +29,7 @@ pub use fetch::KeySource;
 pub use introspection::Opaque;
 pub use issuer::{Issuer, Issuers};
 pub use keys::KeySet;
-pub use minter::Minter;
+pub use minter::{Minter, Ring};
 pub use peers::{Party, Peers, SignalSource};
 pub use provider::Exchange;
 use quick_cache::Weighter;

@@ -10,10 +10,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::change::STACK_BYTES;
 use super::reload::{Files, fixed_settings, open_sink};
-use super::{Applied, ChangeError, Edit, Mode, Monitor, reports};
+use super::{Applied, ChangeError, Edit, Mode, Monitor, STACK_BYTES, reports};
 use crate::config::Inputs;
+use crate::identity::ReplayGuard;
 use crate::telemetry::METRICS;
 
 /// Files are compared this often, and reloaded once two looks in a row agree, so that a half-made
@@ -32,8 +32,12 @@ impl Monitor {
         let site = self.snapshot().site.clone();
         self.audit.write_to(open_sink(&site.config).map_err(io::Error::other)?);
         let (reports, queue) = sync_channel(reports::QUEUE);
-        let files =
-            Files { config: config.to_owned(), inputs: Mutex::new(inputs), fixed: fixed_settings(&site.config) };
+        let files = Files {
+            config: config.to_owned(),
+            inputs: Mutex::new(inputs),
+            fixed: fixed_settings(&site.config),
+            store: site.config.settings.store.clone(),
+        };
         runtime.spawn(self.clone().keep_sign_ins());
         runtime.spawn(self.clone().keep_rotating_keys());
         runtime.spawn(self.clone().keep_introspecting());
@@ -48,17 +52,27 @@ impl Monitor {
         self.spawn("activity", |monitor| monitor.each_second(|monitor| monitor.activity.sample(monitor.clock.now())))?;
         self.spawn("files", Self::keep_watching)?;
         self.spawn("reports", move |monitor| monitor.keep_storing_reports(&queue))?;
+        self.spawn("unsaved", |monitor| monitor.each_second(|monitor| _ = monitor.save_unsaved()))?;
+        if let Some(cluster) = &self.cluster {
+            let (followed, watched) = (cluster.clone(), cluster.clone());
+            self.spawn("follower", move |monitor| monitor.keep_following(&followed))?;
+            self.spawn("lease", move |monitor| monitor.keep_watching_lease(&watched))?;
+            // Only from here on does it hear of the proofs that other nodes take.
+            *self.replays.lock() = ReplayGuard::new(self.clock.now());
+            cluster.join(self.clone());
+        }
         self.start_helpers();
         Ok(())
     }
 
     /// [`Self::change`] for async callers. It runs to its end even if the caller stops waiting.
+    /// Each attempt gets a copy of `edit`.
     pub async fn change_async<T: Send + 'static>(
         self: &Arc<Self>,
         mode: Mode,
-        edit: impl FnOnce(&mut Edit) -> Result<T, ChangeError> + Send + 'static,
+        edit: impl FnOnce(&mut Edit) -> Result<T, ChangeError> + Clone + Send + 'static,
     ) -> Result<Applied<T>, ChangeError> {
-        self.blocking(move |monitor| monitor.change(mode, edit)).await
+        self.blocking(move |monitor| monitor.change(mode, |next| edit.clone()(next))).await
     }
 
     /// Runs `work` where it may block.

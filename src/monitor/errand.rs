@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::{Monitor, Refusal, Snapshot};
+use super::{ChangeError, Monitor, Refusal, Snapshot};
 use crate::clock::Unix;
 use crate::config::Place;
 use crate::decision::{Decision, Question, decide};
@@ -28,6 +28,9 @@ pub struct Errand {
 impl Monitor {
     /// Decides on the facts of this moment, and logs a refusal. Inside a change, no other can come between.
     pub fn authorize(&self, errand: &Errand) -> Result<(), Refusal> {
+        if !self.is_serving() {
+            return Err(Reason::Unavailable.into());
+        }
         let (snapshot, now) = (self.snapshot(), self.clock.now());
         let caller = snapshot.sign_in_caller(&errand.sign_in)?;
         let verdict = errand.decide(&caller.identity, &snapshot, now, |question, verdict, decision| {
@@ -38,6 +41,11 @@ impl Monitor {
             let remedy = (reason == Reason::StepUp).then(|| snapshot.remedy(&caller, now, would_pass)).flatten();
             Refusal { remedy, ..reason.into() }
         })
+    }
+
+    /// [`Self::authorize`], from inside the change that the errand asks for.
+    pub fn confirm(&self, errand: &Errand) -> Result<(), ChangeError> {
+        self.authorize(errand).map_err(|refusal| ChangeError::Refused(refusal.reason, errand.id))
     }
 }
 

@@ -99,7 +99,13 @@ impl Monitor {
         let token = tokens.refresh_token.or_else(|| Some(earlier?.refresh.as_ref()?.token.clone()));
         Ok((
             claims.into(),
-            token.map(|token| Refresh { token, due: now + seconds * 2 / 3, expires: now + seconds, sources }),
+            token.map(|token| Refresh {
+                token,
+                due: now + seconds * 2 / 3,
+                expires: now + seconds,
+                sources,
+                claimed_until: 0,
+            }),
         ))
     }
 }

@@ -74,6 +74,11 @@ impl Monitor {
         target: &Target<'_>,
         kind: StreamKind,
     ) -> Result<Grant, Refusal> {
+        if !self.is_serving() {
+            let refusal = Refusal::because(Reason::Unavailable, "this node has no lease");
+            self.record_refusal(id, &terms.request, Some(&terms.route), &refusal);
+            return Err(refusal);
+        }
         let (started, now) = (Instant::now(), self.clock.now());
         let standing = terms.standing(target, self.remembering(snapshot, now));
         METRICS.decision_duration.observe(started.elapsed().as_secs_f64());
@@ -138,6 +143,10 @@ impl Grant {
 
     /// The gate. Call it after reading and before writing what was read.
     pub fn check(&self) -> Verdict {
+        // Here and not only on a timer, so that a process that was paused forwards nothing as it wakes.
+        if !self.monitor.is_serving() {
+            self.cut(Reason::Unavailable);
+        }
         match self.held.closed.get() {
             Some((reason, _)) => Err(*reason),
             // The timer would get here too, but a busy stream must not outrun it.

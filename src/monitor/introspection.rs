@@ -176,7 +176,7 @@ impl Monitor {
         if let Some(holder) = outdated.and_then(|answer| token.holder(&answer, &issuer, self.clock.now())) {
             // Every stream of the token has read whether its subject is revoked.
             let read = holder.revocable_as().next().map(|name| FactKey::revocation(&name))?;
-            let touched = self.change_async(Mode::Apply, move |edit| {
+            let touched = self.change_async(Mode::Own, move |edit| {
                 edit.facts.touch(read);
                 Ok(())
             });

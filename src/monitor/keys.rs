@@ -51,31 +51,24 @@ impl Monitor {
         keep_earlier: bool,
         confirm: Confirm<'_>,
     ) -> Result<Applied<serde_json::Value>, ChangeError> {
-        // The new key signs only once it is stored and published, and no reload comes in between.
-        let mut store = self.store.lock();
-        let rotated = self.change_holding(&mut store, mode, |edit: &mut Edit| {
+        let rotated = self.change(mode, |edit: &mut Edit| {
             confirm()?;
+            edit.issuers().builtin().ok_or_else(|| Invalid("no [[issuer]] has `builtin = true`".to_owned()))?;
             let ring = self
                 .minter
                 .successor(edit.now(), keep_earlier)
                 .ok_or_else(|| Invalid("the system has no random numbers".to_owned()))?;
-            let issuers = edit.issuers().with_keys(|issuer| issuer.config.builtin, ring.keys());
-            edit.set_issuers(issuers.ok_or_else(|| Invalid("no [[issuer]] has `builtin = true`".to_owned()))?);
             edit.facts.write(ring.write());
-            Ok(ring)
+            edit.set_ring(ring);
+            Ok(())
         })?;
-        Ok(rotated.map(|ring| {
-            if mode == Mode::Apply {
-                self.minter.adopt(ring);
-            }
-            serde_json::from_str(&self.minter.jwks()).unwrap_or_default()
-        }))
+        Ok(rotated.map(|()| serde_json::from_str(&self.minter.jwks()).unwrap_or_default()))
     }
 
     /// Runs for ever.
     pub(super) async fn keep_rotating_keys(self: Arc<Self>) {
         loop {
-            if self.snapshot().issuers.builtin().is_some() && self.minter.is_due(self.clock.now()) {
+            if self.snapshot().issuers.builtin().is_some() && self.minter.is_due(self.clock.now()) && self.is_elder() {
                 match self.blocking(|monitor| monitor.rotate_keys(Mode::Apply, true, &|| Ok(()))).await {
                     Ok(_) => tracing::info!("the built-in issuer signs with a new key"),
                     Err(error) => tracing::error!("the built-in issuer's key was not rotated: {error}"),
@@ -122,7 +115,7 @@ impl Monitor {
     }
 
     async fn publish_keys(self: &Arc<Self>, source: Arc<KeySource>, keys: KeySet) {
-        let published = self.change_async(Mode::Apply, move |edit| {
+        let published = self.change_async(Mode::Own, move |edit| {
             let next = edit
                 .issuers()
                 .with_keys(|issuer| issuer.source.as_ref().is_some_and(|own| Arc::ptr_eq(own, &source)), keys);

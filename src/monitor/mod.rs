@@ -4,18 +4,23 @@
 //! changed, close their gates, return. A relay looks at its gate between reading and writing, so what
 //! is sent after the return never crosses.
 
+mod absorb;
 mod background;
 mod change;
+mod cluster;
 mod consent;
 mod credentials;
+mod edit;
 mod errand;
 mod exchange;
 mod grant;
 mod index;
 mod introspection;
 mod keys;
+mod listing;
 mod lookup;
 mod messages;
+mod peers;
 mod policies;
 mod possession;
 mod providers;
@@ -25,6 +30,7 @@ mod record;
 mod reload;
 mod reports;
 mod sessions;
+mod settle;
 mod shared_state;
 mod sign_ins;
 mod sign_out;
@@ -34,23 +40,27 @@ mod telling;
 mod terms;
 #[cfg(test)]
 mod tests;
+mod unsaved;
 mod usage;
 
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, Guard};
-pub use change::{Applied, ChangeError, Confirm, Edit, Mode, STACK_BYTES};
+pub use change::Mode;
 pub use credentials::Credentials;
+pub use edit::{Applied, ChangeError, Confirm, Edit};
 pub use errand::Errand;
 pub use grant::Grant;
 use index::{Inbox, Index};
+pub use listing::SessionQuery;
 pub use messages::Messages;
 use parking_lot::Mutex;
+pub use peers::Preview;
 pub use possession::Dpop;
 pub use providers::{Call, Calls, Visitor};
 pub use record::Refusal;
 pub use reload::open_sink;
-pub use sessions::SessionQuery;
+pub use settle::STACK_BYTES;
 pub use site::{Listener, Site, Snapshot};
 pub use step_up::{ONE_TIME_CODE, PASSWORD, Remedy, builtin_claims};
 pub use terms::{MqttTerms, Terms};
@@ -59,14 +69,14 @@ pub use usage::Usage;
 
 use crate::clock::Clock;
 use crate::decision::Memo;
-use crate::facts::{Facts, Observer};
+use crate::facts::{Facts, Observer, Revocation};
 use crate::identity::{Caller, EVENT_TOKEN, Issuers, Minter, ReplayGuard, Sealer, Signer, Verified};
-use crate::store::{Store, StoreError};
+use crate::store::{Cluster, Store, StoreError};
 use crate::telemetry::{Activity, Audit, Shards};
 
 const CACHED_SIGN_INS: usize = 20_000;
 
-/// Locks are taken in the order `store`, `index`, a grant's state, an inbox. Requests take only the last two.
+/// Locks are taken in the order `store`, `unsaved`, `index`, a grant's state, an inbox. Requests take only the last two.
 pub struct Monitor {
     pub clock: Clock,
     pub audit: Audit,
@@ -86,6 +96,8 @@ pub struct Monitor {
     snapshot: ArcSwap<Snapshot>,
     /// Held from the start of a change to its end, which puts all changes in one order.
     store: Mutex<Store>,
+    cluster: Option<Arc<Cluster>>,
+    unsaved: Mutex<imbl::OrdMap<smol_str::SmolStr, Revocation>>,
     /// Held while a snapshot is published and settled, but not during the disk write before that.
     index: Mutex<Index>,
     inboxes: Shards<Inbox>,
@@ -109,17 +121,20 @@ impl Monitor {
         clock: Clock,
     ) -> Result<Arc<Self>, StoreError> {
         let site = site.into();
-        let (asserter, minter) = (Signer::load(&mut store, "assertion")?, Minter::load(&mut store, clock.now())?);
+        let (asserter, event_signer) = (Signer::load(&mut store, "assertion")?, Signer::load(&mut store, "events")?);
+        // The minter's key is the one that changes, so it comes last.
+        let (sealer, minter) = (Sealer::load(&mut store)?, Minter::load(&mut store, clock.now())?);
         let facts = Facts::load(&store, site.schema.clone(), clock.now())?;
         let issuers = keys::with_builtin(issuers, &minter);
         let stored = policies::compile_all(&facts).map_err(|errors| {
             let way_out = "start with the earlier schema.cedarschema, or with none, and change or delete it first";
-            StoreError::Unusable(format!("{}; {way_out}", change::unfit(&errors)))
+            StoreError::Unusable(format!("{}; {way_out}", edit::unfit(&errors)))
         })?;
         Ok(Arc::new(Self {
             snapshot: ArcSwap::from_pointee(Snapshot::new(site, issuers, facts, stored)),
-            event_signer: Signer::load(&mut store, "events")?.typed(EVENT_TOKEN),
-            sealer: Sealer::load(&mut store)?,
+            event_signer: event_signer.typed(EVENT_TOKEN),
+            cluster: store.cluster().cloned(),
+            unsaved: Mutex::default(),
             outboxes: Default::default(),
             providers: Default::default(),
             store: Mutex::new(store),
@@ -136,6 +151,7 @@ impl Monitor {
             audit: Audit::default(),
             activity: Activity::default(),
             asserter,
+            sealer,
             minter,
             clock,
         }))

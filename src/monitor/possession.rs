@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use smol_str::SmolStr;
 
+use super::peers::Rumour;
 use super::{Credentials, Edit, Grant, Monitor, Snapshot};
 use crate::facts::{Certificate, Invalid, Revoked, uid};
 use crate::identity::{Caller, KeyProof, Lack, Presented, Rejection};
@@ -84,7 +85,12 @@ impl Monitor {
         if !is_right_key(&proof.thumbprint) {
             return Err("it is bound to another key than the DPoP proof's".into());
         }
-        self.replays.lock().spend(&proof, spender, now).map(|()| proof.thumbprint)
+        self.replays.lock().spend(&proof, spender, now)?;
+        let thumbprint = proof.thumbprint.clone();
+        if let Some(cluster) = &self.cluster {
+            cluster.spread(serde_json::json!(Rumour::Proof { proof, spender: spender.into() }));
+        }
+        Ok(thumbprint)
     }
 }
 

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use super::{Applied, ChangeError, Confirm, Edit, Mode, Monitor, Site, keys};
-use crate::config::{Config, Inputs, Loader, Place, Problem};
+use crate::config::{Config, Inputs, Loader, Place, Problem, StoreConfig};
 use crate::identity::Issuers;
 use crate::telemetry::{METRICS, Sink};
 
@@ -18,6 +18,7 @@ pub(super) struct Files {
     pub inputs: Mutex<Inputs>,
     /// The settings that only a restart changes, as they were at the start.
     pub fixed: Vec<(&'static str, String)>,
+    pub store: Option<StoreConfig>,
 }
 
 impl Monitor {
@@ -62,21 +63,23 @@ impl Monitor {
         let broken = || ChangeError::Files(Vec::new());
         // Parsing can take a second, in which revocations must not wait.
         let site = Site::load(&files.config, Some(&self.snapshot.load_full().site), loader).ok_or_else(broken)?;
-        for ((setting, now), (_, at_start)) in fixed_settings(&site.config).iter().zip(&files.fixed) {
-            if now != at_start {
-                loader.report(
-                    Place::file(&files.config).warning(format!("a change to {setting} takes effect at the next start")),
-                );
-            }
+        let fixed = fixed_settings(&site.config).into_iter().zip(&files.fixed);
+        let changed = fixed.filter(|((_, now), (_, at_start))| now != at_start).map(|((setting, _), _)| setting);
+        for setting in changed.chain((site.config.settings.store != files.store).then_some("[store]")) {
+            loader.report(
+                Place::file(&files.config).warning(format!("a change to {setting} takes effect at the next start")),
+            );
         }
         let sink = if mode == Mode::Apply && !loader.failed() { loader.keep(open_sink(&site.config)) } else { None };
+        // Files are each node's own.
+        let (site, mode) = (Arc::new(site), if mode == Mode::Apply { Mode::Own } else { mode });
         let applied = self.change(mode, |edit: &mut Edit| {
             confirm()?;
             let issuers = keys::with_builtin(Issuers::load(&site.config, edit.issuers(), loader), &self.minter);
             let schema = Place::file(&site.config.policy_dir().join("schema.cedarschema"));
             if !loader.failed() {
                 edit.set_issuers(issuers);
-                loader.keep(edit.set_site(site).map_err(|cause| schema.error(cause)));
+                loader.keep(edit.set_site(site.clone()).map_err(|cause| schema.error(cause)));
             }
             if loader.failed() { Err(broken()) } else { Ok(()) }
         })?;

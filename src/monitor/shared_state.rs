@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 
 use super::Edit;
 use crate::config::Field;
-use crate::facts::{Revocation, Revoked, Scope, Trace, event, uid, value};
+use crate::facts::{Observed, Revocation, Revoked, Scope, Trace, event, uid, value};
 use crate::unique;
 
 const RISK_LEVELS: [&str; 3] = ["LOW", "MEDIUM", "HIGH"];
@@ -44,6 +44,8 @@ impl Edit {
             }
             Field::Risk => {
                 let observed = uids().filter_map(|uid| Some(facts.behaviour(&uid)?.risk().to_owned()));
+                let elsewhere = identities.iter().filter_map(|id| facts.record::<Observed>(id));
+                let observed = observed.chain(elsewhere.flat_map(|each| each.0.values().map(SmolStr::to_string)));
                 let rank = |level: String| {
                     RISK_LEVELS.iter().position(|known| *known == level).unwrap_or(RISK_LEVELS.len() - 1)
                 };

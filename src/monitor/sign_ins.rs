@@ -15,6 +15,8 @@ use crate::identity::{Basis, Caller, Exchange, Rejection};
 
 const REFRESHES_AT_ONCE: usize = 16;
 const RETRY_SECONDS: i64 = 5;
+/// Longer than the calls of one refresh can take.
+const CLAIM_SECONDS: i64 = 30;
 /// A use is written down once this share of the idle limit has passed since the last one was.
 const NOTE_USE_EVERY: i64 = 20;
 
@@ -94,14 +96,16 @@ impl Monitor {
             .sign_in
             .as_ref()
             .map_or(1, |settings| (settings.idle() / NOTE_USE_EVERY).max(1));
+        // A while after its end, so that its streams end as expired and its cookie is told so.
+        let has_ended = |record: &SignIn| snapshot.end_of(record).is_none_or(|end| now >= end + 60);
+        let is_elder = self.is_elder();
         let (mut ended, mut used, mut due) = (Vec::new(), Vec::new(), Vec::new());
         let streaming =
             if snapshot.facts.records::<SignIn>().is_empty() { Default::default() } else { self.streaming_sign_ins() };
         for (id, record) in snapshot.facts.records::<SignIn>() {
             let last_use = if streaming.contains(id) { now } else { record.live.last_request.load(Ordering::Relaxed) };
-            // A while after its end, so that its streams end as expired and its cookie is told so.
-            if snapshot.end_of(record).is_none_or(|end| now >= end + 60) {
-                ended.push(id.clone());
+            if has_ended(record) {
+                ended.extend(is_elder.then(|| id.clone()));
             } else if snapshot.end_of(record).is_some_and(|end| last_use < end)
                 && last_use > record.used
                 && now - record.used >= pause
@@ -114,9 +118,17 @@ impl Monitor {
         }
         if !ended.is_empty() || !used.is_empty() {
             self.store_sign_ins(|edit| {
-                ended.iter().for_each(|id| drop(edit.facts.remove_record::<SignIn>(id)));
+                for id in &ended {
+                    // Another node may have extended it meanwhile.
+                    if edit.facts.facts().record(id).is_some_and(|record| has_ended(record)) {
+                        edit.facts.remove_record::<SignIn>(id);
+                    }
+                }
                 used.iter().try_for_each(|(id, at)| {
-                    Ok(edit.facts.edit_record(id, |record: &mut SignIn| record.used = *at).map(drop)?)
+                    Ok(edit
+                        .facts
+                        .edit_record(id, |record: &mut SignIn| record.used = record.used.max(*at))
+                        .map(drop)?)
                 })
             });
         }
@@ -127,9 +139,11 @@ impl Monitor {
         let current = || self.snapshot().facts.record::<SignIn>(&id).cloned();
         let live = current()?.live.clone();
         let mut last_failure = live.refreshing.lock().await;
-        let (record, now) = (current()?, self.clock.now());
-        let refresh =
-            record.refresh.as_ref().filter(|refresh| now >= refresh.due && now - *last_failure >= RETRY_SECONDS)?;
+        let now = self.clock.now();
+        current()?.refresh.as_ref().filter(|refresh| now >= refresh.due && now - *last_failure >= RETRY_SECONDS)?;
+        self.claim_refresh(&id).await?;
+        let record = current()?;
+        let refresh = record.refresh.as_ref()?;
         let issuer = self.snapshot().issuers.with_url(&record.issuer)?.clone();
         let outcome = self
             .exchange(
@@ -150,24 +164,52 @@ impl Monitor {
         );
         if matches!(outcome, Err(Exchange::Unavailable(_))) {
             *last_failure = self.clock.now();
-            return None;
+            self.cluster.as_ref()?;
         }
-        let store = move |edit: &mut Edit| match outcome {
-            Ok((claims, refresh)) => Ok(edit
-                .facts
-                .edit_record(&id, |record: &mut SignIn| (record.claims, record.refresh) = (claims, refresh))
-                .map(drop)?),
-            Err(_) => {
+        let store = move |edit: &mut Edit| {
+            if matches!(outcome, Err(Exchange::Refused(_))) {
                 edit.facts.remove_record::<SignIn>(&id);
-                Ok(())
             }
+            let update = |record: &mut SignIn| match &outcome {
+                Ok(refreshed) => (record.claims, record.refresh) = refreshed.clone(),
+                Err(_) => record.refresh.iter_mut().for_each(|refresh| refresh.claimed_until = 0),
+            };
+            Ok(edit.facts.edit_record(&id, update).map(drop)?)
         };
         self.blocking(|monitor| monitor.store_sign_ins(store)).await;
         Some(())
     }
 
-    fn store_sign_ins(&self, edit: impl FnOnce(&mut Edit) -> Result<(), super::ChangeError>) {
-        if let Err(error) = self.change(Mode::Apply, edit) {
+    /// Whether this node is the one to spend the refresh token. If another is, this waits for its result.
+    async fn claim_refresh(self: &Arc<Self>, id: &SmolStr) -> Option<()> {
+        if self.cluster.is_none() {
+            return Some(());
+        }
+        let key = id.clone();
+        let claim = move |edit: &mut Edit| {
+            let (now, record) = (edit.now(), edit.facts.facts().record::<SignIn>(&key));
+            let refresh = record.and_then(|record| record.refresh.as_ref());
+            if refresh.is_none_or(|refresh| now < refresh.due.max(refresh.claimed_until)) {
+                return Ok(None);
+            }
+            let claim =
+                |record: &mut SignIn| record.refresh.as_mut().map(|own| own.claimed_until = now + CLAIM_SECONDS);
+            Ok(edit.facts.edit_record(&key, claim)?.flatten())
+        };
+        let claimed = self.change_async(Mode::Own, claim).await.ok()?.value;
+        let until = || Some(self.snapshot().facts.record::<SignIn>(id)?.refresh.as_ref()?.claimed_until);
+        let since = std::time::Instant::now();
+        while claimed.is_none()
+            && self.clock.now() < until()?
+            && since.elapsed().as_secs() < CLAIM_SECONDS.unsigned_abs()
+        {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        claimed
+    }
+
+    fn store_sign_ins(&self, edit: impl FnMut(&mut Edit) -> Result<(), super::ChangeError>) {
+        if let Err(error) = self.change(Mode::Own, edit) {
             tracing::error!("sign-ins were not updated: {error}");
         }
     }

@@ -33,7 +33,6 @@ impl Edit {
                 self.facts.remove_record::<SignIn>(&id);
             }
         }
-        self.facts.lift(&id);
         self.facts.revoke(Revocation { id, revoked, block: false, at_ms, ahead })
     }
 

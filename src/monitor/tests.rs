@@ -150,7 +150,7 @@ fn the_index_cuts_exactly_what_deciding_every_grant_afresh_would() {
                 let edit = |edit: &mut Edit| match kind {
                     0 => revoke(edit, Scope::Subject, pick(&mut rng, &SUBJECTS)),
                     1 => revoke(edit, Scope::Session, &format!("s{}", rng.u8(..30))),
-                    2 => Ok(edit.set_site(World::load(&world.folder, &policies, &trust).0)?),
+                    2 => Ok(edit.set_site(World::load(&world.folder, &policies, &trust).0.into())?),
                     _ => {
                         let now = edit.now();
                         testing::change(&mut rng, &mut edit.facts, now);

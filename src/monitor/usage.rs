@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use super::change::{Cut, afresh};
+use super::edit::Cut;
 use super::grant::Held;
+use super::peers::Question;
+use super::settle::afresh;
 use super::{Monitor, Snapshot};
 use crate::clock::Unix;
 use crate::facts::{FactKey, Uid, uid};
@@ -21,6 +23,7 @@ const USES_KEPT: usize = 4096;
 pub struct Uses(BTreeMap<(FactKey, bool), Message>);
 
 /// One open stream on a resource.
+#[derive(Serialize, Deserialize)]
 pub struct Usage {
     /// The subject's id.
     pub who: SmolStr,
@@ -58,8 +61,13 @@ impl Uses {
 }
 
 impl Monitor {
-    /// Looks at every open stream, so it blocks.
+    /// Looks at every open stream of every node, so it blocks.
     pub fn usage_of(&self, resource: &Uid) -> Vec<Usage> {
+        let (elsewhere, _) = self.ask::<Vec<Usage>>(&Question::Usage(resource.into()));
+        self.usage_here(resource).into_iter().chain(elsewhere.into_iter().flatten()).collect()
+    }
+
+    pub(super) fn usage_here(&self, resource: &Uid) -> Vec<Usage> {
         let (snapshot, now, key) = (self.snapshot.load_full(), self.clock.now(), FactKey::entity(resource));
         let mut found = Vec::new();
         for held in self.open_grants() {

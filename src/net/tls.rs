@@ -71,6 +71,12 @@ pub fn client(own: Option<&Source>) -> Result<ClientConfig, String> {
     Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
 }
 
+/// Has `client` show this certificate to a server that asks for one.
+pub fn show_certificate(client: &mut ClientConfig, chain: &Source, key: &Source) -> Result<(), Problem> {
+    client.client_auth_cert_resolver = Arc::new(rustls::sign::SingleCertAndKey::from(certified_key(chain, key)?));
+    Ok(())
+}
+
 pub(super) fn certificates(file: &Source) -> Result<Vec<CertificateDer<'static>>, Problem> {
     match CertificateDer::pem_slice_iter(file.text.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if !chain.is_empty() => Ok(chain),

@@ -51,9 +51,9 @@ impl Context<'_> {
                 (is_current && self.settings.sign_out == SignOut::Everywhere, issuer.config.builtin);
             let [subject, session] = [(Scope::Subject, &identity.subject), (Scope::Session, &identity.session)]
                 .map(|(scope, name)| Revoked { issuer: identity.issuer.clone(), scope, name: name.clone() });
-            self.sso.proofs.forget(identity);
-            let ahead = self.sso.issued_ahead(&subject).await;
+            let (ahead, own) = (self.sso.issued_ahead(&subject).await, identity.sign_in.clone());
             let end = move |edit: &mut Edit| {
+                super::linking::forget(edit, |half| Some(&half.first_id) == own.as_ref());
                 edit.sign_ins(&session).iter().for_each(|(id, _)| drop(edit.facts.remove_record::<SignIn>(id)));
                 // Another provider keeps its session id for the next sign-in, so that id is not revoked.
                 let revoked = if everywhere { Some(subject) } else { is_builtin.then_some(session) };
@@ -67,7 +67,7 @@ impl Context<'_> {
                 )
             };
             let applied = self.sso.monitor.change_async(Mode::Apply, end).await.map_err(failed)?;
-            self.sso.record("sign_out", self.visit, json!({"issuer": identity.issuer, "subject": identity.subject, "session": identity.session, "streams_cut": applied.cuts.len()}));
+            self.sso.record("sign_out", self.visit, json!({"issuer": identity.issuer, "subject": identity.subject, "session": identity.session, "streams_cut": applied.streams_cut()}));
             page = page.text(if everywhere {
                 "On every site and every device."
             } else {

@@ -31,7 +31,7 @@ impl Sso {
         match monitor.change_async(Mode::Apply, end).await {
             Ok(applied) => {
                 let named = logout.revoked;
-                self.record("logout", visit, json!({"result": "ok", "issuer": named.issuer, "scope": named.scope, "name": named.name, "streams_cut": applied.cuts.len()}));
+                self.record("logout", visit, json!({"result": "ok", "issuer": named.issuer, "scope": named.scope, "name": named.name, "streams_cut": applied.streams_cut()}));
                 answer(StatusCode::OK, &json!({}))
             }
             Err(cause) => {

@@ -1,27 +1,56 @@
 //! One-time codes, good for a minute. Only someone who has signed in, or a party, can have one made.
+//!
+//! A code is its value, sealed, so any node can take it. That it was used is stored, so only one does.
 
-use quick_cache::sync::Cache;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::clock::Unix;
+use crate::facts::Spent;
+use crate::monitor::{Edit, Mode, Monitor};
 use crate::unique;
 
-const CAPACITY: usize = 10_000;
 const SECONDS: i64 = 60;
+/// After a code's end, in case a clock is behind or is set back.
+const REMEMBERED_SECONDS: i64 = 3600;
+/// Each use forgets up to so many, which is more than it adds.
+const FORGOTTEN_AT_ONCE: usize = 16;
 
-pub struct Codes<T>(Cache<String, (T, Unix)>);
+/// The codes for one purpose.
+pub struct Codes<T>(&'static str, PhantomData<T>);
 
-impl<T: Clone> Default for Codes<T> {
-    fn default() -> Self {
-        Self(Cache::new(CAPACITY))
+impl<T: Serialize + DeserializeOwned> Codes<T> {
+    pub const fn new(purpose: &'static str) -> Self {
+        Self(purpose, PhantomData)
     }
-}
 
-impl<T: Clone> Codes<T> {
-    pub fn issue(&self, value: T, now: Unix) -> Option<String> {
-        unique::secret(32).ok().inspect(|code| self.0.insert(code.clone(), (value, now + SECONDS)))
+    pub fn issue(&self, monitor: &Monitor, value: &T) -> Option<String> {
+        monitor.sealer.seal(self.0, &(unique::secret(20).ok()?, monitor.clock.now() + SECONDS, value))
     }
 
-    pub fn redeem(&self, code: &str, now: Unix) -> Option<T> {
-        self.0.remove(code).filter(|(_, (_, expires))| now < *expires).map(|(_, (value, _))| value)
+    pub async fn redeem(&self, monitor: &Arc<Monitor>, code: &str) -> Option<T> {
+        let opened = monitor.sealer.open::<(String, Unix, T)>(self.0, code);
+        let (id, end, value) = opened.filter(|(_, end, _)| monitor.clock.now() < *end)?;
+        let key = format!("{end:012}-{id}");
+        let spend = move |edit: &mut Edit| {
+            let (spent, long_ago) = (edit.facts.facts().records::<Spent>().clone(), edit.now() - REMEMBERED_SECONDS);
+            if spent.contains_key(key.as_str()) {
+                return Ok(false);
+            }
+            let long_ago = format!("{long_ago:012}");
+            for old in spent.keys().take(FORGOTTEN_AT_ONCE).take_while(|old| old.as_str() < long_ago.as_str()) {
+                edit.facts.remove_record::<Spent>(old);
+            }
+            Ok(edit.facts.put_record(&key, Spent {}).map(|()| true)?)
+        };
+        let spent = monitor.change_async(Mode::Own, spend).await;
+        spent
+            .inspect_err(|error| tracing::error!("a one-time code was not taken: {error}"))
+            .ok()?
+            .value
+            .then_some(value)
     }
 }

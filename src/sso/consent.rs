@@ -91,7 +91,7 @@ impl Context<'_> {
                 let errand = errand
                     .filter(|_| seen == spell(&current))
                     .ok_or_else(|| ChangeError::Stale("This has changed since you opened the page".to_owned()))?;
-                monitor.authorize(&errand).map_err(|refusal| ChangeError::Refused(refusal.reason, errand.id))?;
+                monitor.confirm(&errand)?;
             }
             Ok(edit.set_consent(&subject, &party, fields, &subject)?)
         };
@@ -131,7 +131,7 @@ impl Context<'_> {
         &self,
         event: &'static str,
         line: serde_json::Value,
-        store: impl FnOnce(&mut Edit) -> Result<(), ChangeError> + Send + 'static,
+        store: impl FnOnce(&mut Edit) -> Result<(), ChangeError> + Clone + Send + 'static,
     ) -> Outcome {
         self.sso.monitor.change_async(Mode::Apply, store).await.map_err(|error| match error {
             ChangeError::Stale(_) | ChangeError::Invalid(_) => self.not_done(StatusCode::CONFLICT, &error.to_string()),

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use http::StatusCode;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 use smol_str::SmolStr;
 
-use super::PREFIX;
 use super::journey::{Goal, Journey};
 use super::visit::{Context, Outcome, Response, redirect, with_query};
+use super::{Codes, PREFIX};
 use crate::facts::{Claim, Identity, Refresh, Revoked, Scope, SignIn, User};
 use crate::identity::{Caller, Issuer};
 use crate::monitor::{ChangeError, Edit, Mode};
@@ -17,10 +18,11 @@ use crate::unique;
 
 /// One more pushes out the subject's longest unused.
 const SIGN_INS_PER_SUBJECT: usize = 64;
+const HANDOFFS: Codes<Handoff> = Codes::new("handoff code");
 
 /// What a one-time code for another origin stands for.
-#[derive(Clone)]
-pub struct Handoff {
+#[derive(Serialize, Deserialize)]
+struct Handoff {
     sign_in: SmolStr,
     origin: String,
     target: String,
@@ -119,10 +121,8 @@ impl Context<'_> {
             Goal::Page { origin, target, mark, round } => {
                 let address =
                     format!("{}{PREFIX}/handoff", self.settings.origin_named(&origin).ok_or_else(|| self.too_late())?);
-                let code = self
-                    .sso
-                    .handoffs
-                    .issue(Handoff { sign_in, origin, target, mark, round }, self.now())
+                let code = HANDOFFS
+                    .issue(&self.sso.monitor, &Handoff { sign_in, origin, target, mark, round })
                     .ok_or_else(|| self.unavailable())?;
                 Ok(redirect(&with_query(&address, [("code", code.as_str())])))
             }
@@ -130,8 +130,8 @@ impl Context<'_> {
     }
 
     /// `GET /handoff`. The code is worth nothing in another browser, so it can be neither stolen nor planted.
-    pub(super) fn take_handoff(&self) -> Outcome {
-        let handoff = self.visit.field("code").and_then(|code| self.sso.handoffs.redeem(&code, self.now()));
+    pub(super) async fn take_handoff(&self) -> Outcome {
+        let handoff = HANDOFFS.redeem(&self.sso.monitor, &self.visit.field("code").unwrap_or_default()).await;
         let Handoff { sign_in, origin, target, mark, round } =
             handoff.filter(|handoff| handoff.origin == self.origin.as_str()).ok_or_else(|| self.too_late())?;
         let mark = self.held_mark(&mark).ok_or_else(|| self.no_cookies())?;

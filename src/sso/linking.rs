@@ -2,10 +2,9 @@
 //!
 //! Nothing else links them. In particular, no e-mail address does.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use http::{Method, StatusCode};
-use quick_cache::sync::Cache;
 use serde_json::json;
 use smol_str::{SmolStr, ToSmolStr};
 
@@ -14,36 +13,19 @@ use super::journey::Demand;
 use super::page::Form;
 use super::visit::{Context, Outcome, with_query};
 use crate::clock::NEVER;
-use crate::facts::{Identity, Invalid, Trace, network_of, uid};
-use crate::monitor::{ChangeError, Edit, Remedy};
+use crate::facts::{Identity, Invalid, Linking, SignIn, Trace, network_of, uid};
+use crate::identity::Caller;
+use crate::monitor::{ChangeError, Edit, Mode, Remedy};
+use crate::reason::Reason;
 use crate::unique;
 
 /// How old each of the two sign-ins may be.
 const FRESH_SECONDS: i64 = 600;
-const PROOFS_KEPT: usize = 10_000;
 
-/// By a secret that the browser carries.
-pub(super) struct Proofs(Cache<String, Arc<Proof>>);
-
-/// It says that the browser with this mark was signed in as `first`.
-struct Proof {
-    first: Identity,
-    mark: String,
-    at_ms: i64,
-    /// The sign-in that came back with it. It stays in the browser's history, and must not serve the next person.
-    second: OnceLock<Option<SmolStr>>,
-}
-
-impl Default for Proofs {
-    fn default() -> Self {
-        Self(Cache::new(PROOFS_KEPT))
-    }
-}
-
-impl Proofs {
-    /// Signing out need not revoke anything, and must not leave her half of a link to the next person.
-    pub(super) fn forget(&self, first: &Identity) {
-        self.0.retain(|_, proof| proof.first.sign_in != first.sign_in);
+/// Signing out need not revoke anything, and must not leave her half of a link to the next person.
+pub(super) fn forget(edit: &mut Edit, is_over: impl Fn(&Linking) -> bool) {
+    for (key, _) in edit.facts.facts().records::<Linking>().clone().iter().filter(|(_, each)| is_over(each)) {
+        edit.facts.remove_record::<Linking>(key);
     }
 }
 
@@ -57,16 +39,10 @@ impl Context<'_> {
             return self.begin_linking(identity).await;
         }
         let secret = secret.unwrap_or_default().into_owned();
-        let is_here = |proof: &Arc<Proof>| {
-            self.now() - proof.at_ms / 1000 < FRESH_SECONDS
-                && self.held_mark(&proof.mark).is_some()
-                && identity.first_seen_ms >= proof.at_ms
-                && self.is_fresh(identity)
-                && *proof.second.get_or_init(|| identity.sign_in.clone()) == identity.sign_in
-        };
-        let proof = (self.sso.proofs.0.get(&secret).filter(is_here))
+        let key = unique::digest(&[secret.as_bytes()], 32);
+        let before = (self.first_half(&key, identity).await)
             .ok_or_else(|| self.not_done(StatusCode::BAD_REQUEST, "This took too long, or began in another browser"))?;
-        let first = SmolStr::from(uid::id(&proof.first.uid));
+        let first = SmolStr::from(uid::id(&before.identity.uid));
         if first == own {
             return Err(self.not_done(StatusCode::CONFLICT, "You signed in with the same identity again").into());
         }
@@ -85,15 +61,16 @@ impl Context<'_> {
         let (errand, monitor) = (self.allowed(identity, "link").await?, self.sso.monitor.clone());
         let (network, line) = (network_of(self.visit.address).to_smolstr(), json!({"by": own, "linked": first}));
         let store = move |edit: &mut Edit| {
-            monitor.authorize(&errand).map_err(|refusal| ChangeError::Refused(refusal.reason, errand.id))?;
-            let is_alive = edit.facts.facts().check_credential(&proof.first, edit.now());
+            monitor.confirm(&errand)?;
+            edit.facts.remove_record::<Linking>(&key).ok_or(ChangeError::Refused(Reason::Revoked, errand.id))?;
+            let is_alive = edit.facts.facts().check_credential(&before.identity, edit.now());
             is_alive.map_err(|reason| ChangeError::Refused(reason, errand.id))?;
             if ![&first, &own].into_iter().all(|subject| is_at_home(edit, subject, &network)) {
                 return Err(Invalid("Link them from a network that you usually use with each".to_owned()).into());
             }
             Ok(edit.link(&first, &own)?)
         };
-        self.store_own("link", line, store).await.inspect(|_| drop(self.sso.proofs.0.remove(&secret)))
+        self.store_own("link", line, store).await
     }
 
     /// `POST /unlink`. It can leave an identity without a usual network, and so open to any link.
@@ -114,17 +91,38 @@ impl Context<'_> {
         }
         self.allowed(identity, "link").await?;
         let mark = self.mark().ok_or_else(|| self.unavailable())?;
-        let proof = Proof {
-            // Its sign-in ends with the next one. A revocation still reaches it.
-            first: Identity { expires: NEVER, ..identity.clone() },
-            mark: mark.secret.clone(),
-            at_ms: self.sso.monitor.clock.now_ms(),
-            second: OnceLock::new(),
+        let first_id = identity.sign_in.clone().ok_or_else(|| self.unavailable())?;
+        let (secret, marked) = (unique::secret(32).map_err(|_| self.unavailable())?, mark.secret.clone());
+        let key = unique::digest(&[secret.as_bytes()], 32);
+        let store = move |edit: &mut Edit| {
+            let (at_ms, first) = (edit.now_ms, edit.facts.facts().record::<SignIn>(&first_id));
+            let first = first.ok_or_else(|| ChangeError::Missing("the sign-in has ended".to_owned()))?;
+            let first = Arc::new(SignIn { refresh: None, ..SignIn::clone(first) });
+            forget(edit, |each| each.first_id == first_id || at_ms - each.at_ms >= FRESH_SECONDS * 1000);
+            let half = Linking { first_id: first_id.clone(), first, mark: marked.clone(), at_ms, second: None };
+            Ok(edit.facts.put_record(&key, half)?)
         };
-        let secret = unique::secret(32).map_err(|_| self.unavailable())?;
-        self.sso.proofs.0.insert(secret.clone(), Arc::new(proof));
+        self.sso.monitor.change_async(Mode::Apply, store).await.map_err(|_| self.unavailable())?;
         let demand = Demand { instead_of: identity.sign_in.clone(), ..Demand::default() };
         self.depart(&with_query(&format!("{PREFIX}/link"), [("proof", secret.as_str())]), demand, mark)
+    }
+
+    /// Who began the link that is stored as `key`, if `second` is the sign-in that this browser came back with.
+    async fn first_half(&self, key: &str, second: &Identity) -> Option<Arc<Caller>> {
+        let half = self.sso.monitor.snapshot().facts.record::<Linking>(key).cloned().filter(|half| {
+            self.now() - half.at_ms / 1000 < FRESH_SECONDS
+                && self.held_mark(&half.mark).is_some()
+                && second.first_seen_ms >= half.at_ms
+                && self.is_fresh(second)
+        })?;
+        let (key, id) = (key.to_owned(), second.sign_in.clone()?);
+        let claim = move |edit: &mut Edit| {
+            Ok(edit.facts.edit_record(&key, |half: &mut Linking| *half.second.get_or_insert(id.clone()) == id)?)
+        };
+        self.sso.monitor.change_async(Mode::Own, claim).await.ok()?.value.filter(|is_its_own| *is_its_own)?;
+        // That sign-in has ended with this one. A revocation still reaches it.
+        let issuer = self.snapshot.issuers.with_url(&half.first.issuer)?;
+        Caller::of_sign_in(issuer, &half.first_id, &half.first, NEVER, self.snapshot.site.rules.serial).ok()
     }
 
     fn is_fresh(&self, identity: &Identity) -> bool {

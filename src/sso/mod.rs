@@ -39,21 +39,11 @@ pub struct Sso {
     monitor: Arc<Monitor>,
     pub hasher: secrets::Hasher,
     throttle: throttle::Throttle,
-    handoffs: codes::Codes<finish::Handoff>,
-    authorizations: codes::Codes<issuer::Authorized>,
-    proofs: linking::Proofs,
 }
 
 impl Sso {
     pub fn new(monitor: Arc<Monitor>) -> Arc<Self> {
-        Arc::new(Self {
-            monitor,
-            hasher: Default::default(),
-            throttle: Default::default(),
-            handoffs: Default::default(),
-            authorizations: Default::default(),
-            proofs: Default::default(),
-        })
+        Arc::new(Self { monitor, hasher: Default::default(), throttle: Default::default() })
     }
 
     /// Answers a request for `PREFIX` followed by `path`; `None` when there is nothing there.
@@ -83,7 +73,7 @@ impl Sso {
             "" | "/" | "/sign-out" if is_get => context.account().await,
             "/sign-out" if is_post => context.sign_out().await,
             "/sign-in" if is_get => context.sign_in().await,
-            "/handoff" if is_get => context.take_handoff(),
+            "/handoff" if is_get => context.take_handoff().await,
             "/callback" if is_get && at_home => context.callback().await,
             "/password" if is_post && at_home => context.check_password().await,
             "/code" if is_post && at_home => context.check_code().await,

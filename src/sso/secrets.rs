@@ -25,6 +25,7 @@ pub struct Hasher {
 }
 
 /// A new authenticator. Only `stored` is kept; the rest is shown once.
+#[derive(Clone)]
 pub struct Enrolment {
     pub stored: Totp,
     /// What the QR code holds.

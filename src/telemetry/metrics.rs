@@ -5,7 +5,7 @@ use std::sync::{LazyLock, OnceLock};
 use prometheus::core::Collector;
 use prometheus::proto::{LabelPair, Metric, MetricFamily};
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
     exponential_buckets, linear_buckets,
 };
 use smol_str::SmolStr;
@@ -40,6 +40,10 @@ pub struct Metrics {
     pub connections: IntGauge,
     pub connections_refused: IntCounter,
     pub audit_dropped: IntCounter,
+    pub revocations_unsaved: IntGauge,
+    /// These two have no labels, and no series without a cluster.
+    lease: GaugeVec,
+    nodes: GaugeVec,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -181,6 +185,11 @@ impl Metrics {
         self.last_reload_ok.set(succeeded.into());
     }
 
+    pub fn note_lease(&self, left: std::time::Duration, nodes: usize) {
+        self.lease.with_label_values::<&str>(&[]).set(left.as_secs_f64());
+        self.nodes.with_label_values::<&str>(&[]).set(nodes as f64);
+    }
+
     /// In Prometheus's text format.
     pub fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
@@ -294,6 +303,15 @@ impl Metrics {
             connections: add(&registry, IntGauge::new("connections_active", "Open client connections."))?,
             connections_refused: counter("connections_refused_total", "Connections closed for being too many.")?,
             audit_dropped: counter("audit_dropped_total", "Audit lines that could not be written.")?,
+            revocations_unsaved: add(
+                &registry,
+                IntGauge::new("revocations_unsaved", "Revocations that are in force and not yet stored."),
+            )?,
+            lease: add(
+                &registry,
+                GaugeVec::new(Opts::new("lease_seconds", "What is left of this node's lease."), &[]),
+            )?,
+            nodes: add(&registry, GaugeVec::new(Opts::new("cluster_nodes", "Nodes that hold a lease."), &[]))?,
             registry,
         })
     }

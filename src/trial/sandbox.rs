@@ -85,9 +85,12 @@ pub(super) fn read_import(path: &Path) -> Result<Import, Problem> {
 }
 
 /// Takes the path of every change, so the streams that it ends are cut when it returns.
-pub(super) fn change(monitor: &Monitor, edit: impl FnOnce(&mut Draft) -> Result<(), Problem>) -> Result<(), Problem> {
-    let applied =
-        monitor.change(Mode::Apply, |next| edit(&mut next.facts).map_err(|problem| ChangeError::Files(vec![problem])));
+pub(super) fn change(
+    monitor: &Monitor,
+    edit: impl FnOnce(&mut Draft) -> Result<(), Problem> + Clone,
+) -> Result<(), Problem> {
+    let applied = monitor
+        .change(Mode::Apply, |next| edit.clone()(&mut next.facts).map_err(|problem| ChangeError::Files(vec![problem])));
     applied.map(drop).map_err(|error| match &error {
         ChangeError::Files(problems) if let Some(problem) = problems.first() => problem.clone(),
         _ => Place::file(&monitor.snapshot().site.config.source.path).error(error),

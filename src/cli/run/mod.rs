@@ -15,7 +15,7 @@ pub use successor::rehearse;
 use successor::{Program, Successor};
 use tokio::runtime::{self, Handle};
 
-use super::{Outcome, check};
+use super::{Outcome, check, state};
 use crate::admin;
 use crate::clock::Clock;
 use crate::config::{Loader, Period};
@@ -24,9 +24,11 @@ use crate::identity::Issuers;
 use crate::monitor::{Mode, Monitor, STACK_BYTES, Site};
 use crate::proxy::Gateway;
 use crate::sso::Sso;
-use crate::store::Store;
+use crate::store::{NatsSettings, Store};
 
 const DRAIN: Period = Period::seconds(5);
+/// How long a start waits for a shared store.
+const STORE_PATIENCE: Duration = Duration::from_mins(5);
 /// A reader of the audit log that has stopped must not keep the process alive.
 const LAST_FLUSH: Duration = Duration::from_secs(2);
 
@@ -56,21 +58,29 @@ async fn serve(config: &Path, mut sockets: Sockets) -> Outcome<Option<Successor>
     let Signals { mut stop, mut reload, mut upgrade } = Signals::install()?;
     let (program, started, servers) = (Program::this()?, Started::default(), admin::Servers::default());
     let mut loader = Loader::default();
-    let (site, issuers) = check::settle(Site::load_with_issuers(config, &mut loader), &loader)?;
+    let (site, issuers, shared) = check::load(config, &mut loader)?;
     sockets.keep_only(&site.config.settings);
     // Probes answer while the store opens. If this fails, the store may know better why: a second process.
     let has_probes = serve_probes(&site, &mut sockets, &servers, &started).await.is_ok();
     systemd::keep_informed(&started);
 
     let monitor = tokio::select! {
-        opened = tokio::task::spawn_blocking(move || open(site, issuers)) => opened??,
+        opened = tokio::task::spawn_blocking(move || open(site, issuers, shared)) => opened??,
         () = stop.recv() => return Ok(None),
     };
     if !has_probes {
         serve_probes(&monitor.snapshot().site.clone(), &mut sockets, &servers, &started).await?;
     }
-    let gateway = listen(&monitor, &mut sockets, &servers).await?;
     monitor.start(Handle::current(), config, loader.inputs)?;
+    // Clients that wait from before a restart are not refused for want of a lease.
+    let listening = tokio::select! {
+        listening = async { await_lease(&monitor).await?; listen(&monitor, &mut sockets, &servers).await } => listening.map(Some),
+        () = stop.recv() => Ok(None),
+    };
+    let Ok(Some(gateway)) = listening else {
+        monitor.blocking(|monitor| monitor.leave()).await;
+        return listening.map(|_| None);
+    };
     let running = started.get_or_init(|| Running { monitor: monitor.clone(), gateway });
     tracing::info!("watchgate {} is ready", env!("CARGO_PKG_VERSION"));
     systemd::ready(&started);
@@ -100,10 +110,32 @@ async fn serve(config: &Path, mut sockets: Sockets) -> Outcome<Option<Successor>
 }
 
 /// Blocks.
-fn open(site: Site, issuers: Issuers) -> Outcome<Arc<Monitor>> {
-    let state = site.config.state_dir();
-    let store = Store::open(&state)?;
-    Ok(Monitor::new(site, issuers, store, Clock::System).map_err(|error| format!("{}: {error}", state.display()))?)
+fn open(site: Site, issuers: Issuers, shared: Option<NatsSettings>) -> Outcome<Arc<Monitor>> {
+    let (folder, is_shared) = (site.config.state_dir(), shared.is_some());
+    let store = state::open(shared, &folder, STORE_PATIENCE)?;
+    if is_shared
+        && store.records()?.beside_keys() == 0
+        && Store::read_folder(&folder).is_ok_and(|own| own.beside_keys() > 0)
+    {
+        tracing::warn!(
+            "the shared store is empty, and the users, facts and revocations in {} do not count; \
+             `watchgate state` moves them",
+            folder.display()
+        );
+    }
+    let place = if is_shared { "[store]".to_owned() } else { folder.display().to_string() };
+    Ok(Monitor::new(site, issuers, store, Clock::System).map_err(|error| format!("{place}: {error}"))?)
+}
+
+async fn await_lease(monitor: &Monitor) -> Outcome {
+    let since = std::time::Instant::now();
+    while let Err(cause) = monitor.check_lease() {
+        if since.elapsed() > STORE_PATIENCE {
+            return Err(cause.into());
+        }
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    Ok(())
 }
 
 async fn serve_probes(site: &Site, sockets: &mut Sockets, servers: &admin::Servers, started: &Started) -> Outcome {
@@ -120,6 +152,7 @@ fn readiness(started: &Started) -> Result<(), &'static str> {
     match started.get() {
         None => Err("starting"),
         Some(Running { gateway, .. }) if gateway.is_draining() => Err("draining"),
+        Some(Running { monitor, .. }) if !monitor.is_serving() => Err("no lease"),
         Some(_) => Ok(()),
     }
 }
@@ -164,6 +197,8 @@ impl Running {
             gateway.drain(Duration::ZERO).await;
         }
         was_hurried |= tokio::select! { () = servers.finish() => false, () = stop.recv() => true };
+        was_hurried |=
+            tokio::select! { () = monitor.blocking(|monitor| monitor.leave()) => false, () = stop.recv() => true };
         if tokio::time::timeout(LAST_FLUSH, monitor.blocking(|monitor| monitor.audit.flush())).await.is_err() {
             tracing::warn!("the last audit lines could not be written");
         }

@@ -18,6 +18,7 @@ use super::{Receiver, effect};
 use crate::config::Fields;
 use crate::facts::{Alias, Dossier, Hearsay, Link};
 use crate::federation::{Backoff, UMA_GRANT};
+use crate::monitor::Mode;
 
 /// Calls about one subject take turns, and about this many subjects can be called about at once.
 const TURNS: usize = 64;
@@ -179,7 +180,7 @@ impl Receiver {
         };
         let (source, subject, fields) = (self.source.clone(), subject.clone(), &fields & &self.source.config.fields);
         let (alias, granted) = (Alias::at_source(source.config.url(), pairwise), fields.clone());
-        self.change(move |edit| {
+        self.change(Mode::Own, move |edit| {
             if edit.facts.facts().alias(&alias) != Some(&subject) {
                 edit.facts.put_record(&alias, Alias { to: subject.clone() })?;
             }
@@ -202,10 +203,10 @@ impl Receiver {
     async fn edit_link(
         &self,
         subject: &SmolStr,
-        change: impl FnOnce(&mut Link) + Send + 'static,
+        change: impl FnOnce(&mut Link) + Clone + Send + 'static,
     ) -> Result<(), String> {
         let (subject, source) = (subject.clone(), self.source.clone());
-        let edited = self.change(move |edit| {
+        let edited = self.change(Mode::Own, move |edit| {
             edit.facts.edit_hearsay(&subject, source.config.url(), |hearsay| change(&mut hearsay.link))
         });
         edited.await.map(drop)

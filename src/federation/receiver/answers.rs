@@ -60,7 +60,7 @@ pub async fn keep_answers_fresh(federation: Arc<Federation>) {
                 Ok(())
             };
             if !over.is_empty()
-                && let Err(error) = monitor.change(Mode::Apply, forget)
+                && let Err(error) = monitor.change(Mode::Own, forget)
             {
                 tracing::error!("old answers were not forgotten: {error}");
             }
@@ -122,7 +122,7 @@ impl Receiver {
         let seconds = if ip.or(device).is_some() { config.cache() } else { config.cache().min(UNGRANTED_SECONDS) };
         // Time enough to ask again for an open stream before it would be cut.
         let grace = 3 + 2 * config.timeout().whole_seconds();
-        let published = self.change(move |edit| {
+        let published = self.change(Mode::Own, move |edit| {
             // A grant that came in while this answer was on its way has not found it yet.
             let facts = edit.facts.facts();
             let granted = facts.hearsay(&inquiry.subject, &inquiry.source).map(|hearsay| &hearsay.link.granted);

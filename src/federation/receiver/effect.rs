@@ -46,6 +46,7 @@ enum Meaning {
     Signal(&'static str, &'static str),
 }
 
+#[derive(Clone)]
 enum Effect {
     /// With what [`Revocation::ahead`] needs for each of the people.
     Revoke(Vec<Vec<Unix>>),
@@ -55,6 +56,7 @@ enum Effect {
 }
 
 /// One event, understood.
+#[derive(Clone)]
 pub struct Step {
     effect: Effect,
     about: About,
@@ -231,11 +233,8 @@ pub fn set_granted(
         hearsay.set_granted(fields & &source.fields, as_of_ms);
         before != hearsay.link.granted
     })?;
-    let outdated =
-        edit.facts.facts().answers_about(subject).filter(|(inquiry, _)| has_changed && inquiry.source == source.url());
-    for (inquiry, mut answer) in outdated.map(|(inquiry, answer)| (inquiry.clone(), *answer)).collect::<Vec<_>>() {
-        answer.due = 0;
-        edit.facts.set_answer(inquiry, Some(answer));
+    if has_changed {
+        edit.facts.outdate_answers(subject, source.url());
     }
     Ok(())
 }

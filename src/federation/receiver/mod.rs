@@ -20,7 +20,7 @@ use subtle::ConstantTimeEq;
 
 use super::Federation;
 use crate::clock::{self, Unix};
-use crate::facts::{FactKey, Heard, Invalid};
+use crate::facts::{Heard, Invalid};
 use crate::identity::SignalSource;
 use crate::monitor::{ChangeError, Edit, Mode, Monitor};
 use crate::sso::{Response, Visit, respond};
@@ -144,11 +144,11 @@ impl Receiver {
         }
         let invited: Vec<_> = steps.iter().flat_map(|step| step.invited()).collect();
         let (source, issued) = (self.source.clone(), token.issued);
-        let stored = self.change(move |edit| {
+        let stored = self.change(Mode::Apply, move |edit| {
             note_life(edit, &source, issued)?;
             steps.into_iter().map(|step| step.apply(edit, &source.config)).collect::<Result<Vec<_>, _>>()
         });
-        let (named, cuts) = stored.await.map_err(|cause| Fault::new(Fault::UNAVAILABLE, cause))?;
+        let (cuts, named) = stored.await.map_err(|cause| Fault::new(Fault::UNAVAILABLE, cause))?;
         self.health.lock().last_event = Some(self.monitor.clock.now());
         invited.iter().for_each(|subject| self.subscribe(subject));
         let name = self.source.config.name();
@@ -161,16 +161,17 @@ impl Receiver {
     /// A change on this source's word, unless a reload has replaced it meanwhile. Also gives the number of cuts.
     async fn change<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Edit) -> Result<T, Invalid> + Send + 'static,
-    ) -> Result<(T, usize), String> {
+        mode: Mode,
+        change: impl FnOnce(&mut Edit) -> Result<T, Invalid> + Clone + Send + 'static,
+    ) -> Result<(usize, T), String> {
         let source = self.source.clone();
-        let applied = self.monitor.change_async(Mode::Apply, move |edit| {
+        let applied = self.monitor.change_async(mode, move |edit| {
             match edit.site.peers.sources.iter().any(|current| Arc::ptr_eq(current, &source)) {
                 true => Ok(change(edit)?),
                 false => Err(ChangeError::Stale("the configuration has just changed".to_owned())),
             }
         });
-        applied.await.map(|applied| (applied.value, applied.cuts.len())).map_err(|error| error.to_string())
+        applied.await.map(|applied| (applied.streams_cut(), applied.value)).map_err(|error| error.to_string())
     }
 
     fn push_authorization(&self) -> String {
@@ -188,9 +189,6 @@ fn note_life(edit: &mut Edit, source: &SignalSource, at: Unix) -> Result<(), Inv
     if at - before <= patience / 10 {
         return Ok(());
     }
-    // With room to spare: it may fall silent while this is written.
-    if before + patience <= edit.now() + 5 {
-        edit.facts.touch(FactKey::silence(url));
-    }
+    edit.end_silence(url);
     edit.facts.put_record(url, Heard { at })
 }

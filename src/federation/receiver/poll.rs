@@ -11,6 +11,7 @@ use super::calls::Call;
 use super::stream::ENABLED;
 use super::token::Sealed;
 use super::{Fault, Receiver, note_life, record_fault};
+use crate::monitor::Mode;
 use crate::telemetry::RequestId;
 
 const EVENTS_AT_ONCE: usize = 100;
@@ -51,7 +52,7 @@ impl Receiver {
             receipt = self.take_batch(sets).await;
             if sets.is_empty() && self.source.config.silent_after.is_some() && self.is_flowing() {
                 let source = self.source.clone();
-                self.change(move |edit| note_life(edit, &source, edit.now())).await?;
+                self.change(Mode::Own, move |edit| note_life(edit, &source, edit.now())).await?;
             }
             // The same receipt again means that the transmitter has not heeded it.
             if receipt == Receipt::default() || receipt == sent {

@@ -84,8 +84,8 @@ impl Receiver {
         self.health.lock().trouble = None;
         let polling = async {
             match &stream.poll_address {
-                Some(address) => self.keep_polling(address).await,
-                None => std::future::pending().await,
+                Some(address) if self.monitor.is_elder() => self.keep_polling(address).await,
+                _ => std::future::pending().await,
             }
         };
         tokio::select! {
@@ -125,6 +125,7 @@ impl Receiver {
             .find(is_ours)
             .or_else(|| all.iter().find(|stream| stream.get("description") == wanted.get("description")));
         let stream = match existing {
+            None if !self.monitor.is_elder() => return Err("another node has yet to set it up".to_owned()),
             None => self.call(Call::post(address, &wanted)).await?.success("for a stream")?.body,
             Some(existing) => {
                 wanted

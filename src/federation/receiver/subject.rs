@@ -18,7 +18,7 @@ const UNDERSTOOD: [&str; 3] = ["user", "session", "device"];
 const EVERY_SESSION: &str = "ALL";
 
 /// Every name in it is one of an issuer that the source is trusted for.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct About {
     pub people: Vec<Revoked>,
     /// With any of these, a revocation ends only them.

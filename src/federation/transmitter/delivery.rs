@@ -32,6 +32,7 @@ struct Poll {
 }
 
 /// What has become of an event.
+#[derive(Clone)]
 enum Fate {
     Delivered,
     /// With the receiver's error code.
@@ -144,7 +145,7 @@ impl Transmitter {
             return Ok(());
         }
         let (name, stream) = (party.clone(), stream.clone());
-        let settled = self.monitor.change_async(Mode::Apply, move |edit| {
+        let settled = self.monitor.change_async(Mode::Own, move |edit| {
             let is_same = edit.facts.facts().record::<EventStream>(&name).is_some_and(|current| current.id == stream);
             fates.retain(|(number, _)| is_same && edit.facts.dequeue(&name, [*number]).is_ok_and(|count| count > 0));
             Ok(fates)

@@ -22,7 +22,7 @@ use crate::config::json::{self, Keys};
 use crate::facts::{Delivery, EventStream, Invalid};
 use crate::identity::{Party, Signer};
 use crate::monitor::{ChangeError, Edit, Mode, Monitor, Snapshot};
-use crate::sso::{self, Codes, Outcome, Response, Visit, respond};
+use crate::sso::{self, Outcome, Response, Visit, respond};
 
 const GUARDED: [&str; 6] = ["/streams", "/status", "/subjects/add", "/subjects/remove", "/verification", "/context"];
 /// The stream's id follows.
@@ -31,7 +31,6 @@ const NO_STREAM: &str = "This party has no stream with this id.";
 
 pub struct Transmitter {
     monitor: Arc<Monitor>,
-    tickets: Codes<tokens::Permission>,
     guesses: guesses::Guesses,
     /// By party.
     last_verification: Mutex<HashMap<SmolStr, Instant>>,
@@ -50,8 +49,8 @@ struct Exchange<'a> {
 
 impl Transmitter {
     pub fn new(monitor: Arc<Monitor>) -> Arc<Self> {
-        let (tickets, guesses, last_verification, trouble) = Default::default();
-        Arc::new(Self { monitor, tickets, guesses, last_verification, trouble })
+        let (guesses, last_verification, trouble) = Default::default();
+        Arc::new(Self { monitor, guesses, last_verification, trouble })
     }
 
     /// Without a party there is nothing here.
@@ -99,7 +98,7 @@ impl Transmitter {
     /// A refusal inside `change` undoes all of it.
     async fn change<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Edit) -> Result<T, ChangeError> + Send + 'static,
+        change: impl FnOnce(&mut Edit) -> Result<T, ChangeError> + Clone + Send + 'static,
     ) -> Outcome<T> {
         self.monitor.change_async(Mode::Apply, change).await.map(|applied| applied.value).map_err(|error| match error {
             ChangeError::Missing(cause) => refuse(StatusCode::NOT_FOUND, "not_found", &cause),
@@ -159,7 +158,7 @@ impl Exchange<'_> {
     async fn change_stream<T: Send + 'static>(
         &self,
         id: &str,
-        change: impl FnOnce(&mut Edit, &SmolStr, EventStream) -> Result<T, Invalid> + Send + 'static,
+        change: impl FnOnce(&mut Edit, &SmolStr, EventStream) -> Result<T, Invalid> + Clone + Send + 'static,
     ) -> Outcome<T> {
         let (party, id) = (self.name().clone(), id.to_owned());
         let changed = self.transmitter.change(move |edit| {

@@ -17,7 +17,7 @@ use crate::facts::{Invalid, Membership, Person, Record};
 use crate::federation::UMA_GRANT;
 use crate::identity::Party;
 use crate::monitor::{Edit, Snapshot};
-use crate::sso::{Outcome, Response, Visit};
+use crate::sso::{Codes, Outcome, Response, Visit};
 
 pub const READ: &str = "ssf.read";
 pub const MANAGE: &str = "ssf.manage";
@@ -26,6 +26,7 @@ const SECONDS: i64 = 3600;
 const INTERVAL: i64 = 30;
 /// Past it no party can add a stranger's request, so that there is always room for people's own consents.
 const PEOPLE_ON_REQUEST: usize = Person::LIMIT / 10 * 9;
+const TICKETS: Codes<Permission> = Codes::new("ticket");
 
 /// What a ticket asks for, and what a requesting party token allows.
 #[derive(Clone, Serialize, Deserialize)]
@@ -105,10 +106,9 @@ impl Transmitter {
 
     /// Someone who is not known here gets the same answer as someone who has not decided yet.
     async fn redeem(&self, party: &Arc<Party>, visit: &Visit<'_>) -> Outcome {
-        let now = self.monitor.clock.now();
-        let asked = visit
-            .field("ticket")
-            .and_then(|ticket| self.tickets.redeem(&ticket, now))
+        let asked = TICKETS
+            .redeem(&self.monitor, &visit.field("ticket").unwrap_or_default())
+            .await
             .filter(|asked| asked.party == *party.config.name());
         let asked = asked.ok_or_else(|| {
             refuse(StatusCode::BAD_REQUEST, "invalid_grant", "The ticket is unknown, used or too old.")
@@ -119,7 +119,7 @@ impl Transmitter {
                 Err(refuse(StatusCode::FORBIDDEN, "request_denied", "The person grants none of these fields."))
             }
             Granted::Waiting => {
-                let body = json!({"error": "request_submitted", "ticket": self.tickets.issue(asked, now), "interval": INTERVAL});
+                let body = json!({"error": "request_submitted", "ticket": TICKETS.issue(&self.monitor, &asked), "interval": INTERVAL});
                 Err(Box::new(reply(StatusCode::FORBIDDEN, &body)))
             }
             Granted::Fields(fields, pairwise, as_of_ms) => {
@@ -186,7 +186,7 @@ impl Exchange<'_> {
     /// Sends the party to the token endpoint with a ticket.
     pub(super) fn uma_challenge(&self, subject: SmolStr, fields: Fields) -> Box<Response> {
         let asked = Permission { party: self.name().clone(), subject, fields };
-        let Some(ticket) = self.transmitter.tickets.issue(asked, self.transmitter.monitor.clock.now()) else {
+        let Some(ticket) = TICKETS.issue(&self.transmitter.monitor, &asked) else {
             return no_randomness();
         };
         challenge(

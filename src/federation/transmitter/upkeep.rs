@@ -36,7 +36,7 @@ impl Transmitter {
             }
             Ok(())
         };
-        if let Err(error) = self.monitor.change_async(Mode::Apply, note).await {
+        if let Err(error) = self.monitor.change_async(Mode::Own, note).await {
             tracing::error!("a sighting was not stored: {error}");
         }
     }
@@ -70,7 +70,7 @@ fn tell(monitor: &Monitor, everyone: bool) {
         .filter(|person| everyone || person.may_be_outdated(&snapshot.facts, now));
     let subjects: Vec<_> = people.filter_map(|person| person.identities.first()).collect();
     for batch in subjects.chunks(BATCH) {
-        let told = monitor.change(Mode::Apply, |edit| {
+        let told = monitor.change(Mode::Own, |edit| {
             Ok(batch.iter().try_for_each(|subject| edit.edit_person(subject, |_| Ok(())))?)
         });
         if let Err(error) = told {

@@ -32,6 +32,9 @@ impl Connection {
             } else {
                 None
             };
+            if !self.gateway.monitor.is_serving() {
+                return Err(Refusal::because(Reason::Unavailable, "this node has no lease"));
+            }
             let head = session.req_header();
             let query = split_target(head).and_then(|(_, query)| query.get(1..)).unwrap_or_default();
             let visit =

@@ -102,7 +102,7 @@ impl Context<'_> {
         let mut line = json!({"by": id, "resource": resource, "removed": Some(&replaced).filter(|id| !id.is_empty()), "added": rule});
         let store = move |edit: &mut Edit| {
             let (facts, device) = (edit.facts.facts(), &errand.resource);
-            monitor.authorize(&errand).map_err(|refusal| ChangeError::Refused(refusal.reason, errand.id))?;
+            monitor.confirm(&errand)?;
             let mut rules = facts.sharing_rules(device, edit.now()).to_vec();
             let place = if replaced.is_empty() {
                 Some(rules.len()..rules.len())
@@ -128,7 +128,7 @@ impl Context<'_> {
             ChangeError::Refused(..) => self.setback(StatusCode::FORBIDDEN, "You have no access"),
             _ => self.setback(StatusCode::SERVICE_UNAVAILABLE, "The change could not be stored"),
         })?;
-        line.as_object_mut().map(|members| members.insert("streams_cut".to_owned(), applied.cuts.len().into()));
+        line.as_object_mut().map(|members| members.insert("streams_cut".to_owned(), applied.streams_cut().into()));
         self.sso.record("sharing", self.visit, line);
         Ok(())
     }

@@ -26,7 +26,7 @@ pub struct Authorization {
 }
 
 /// What an authorization code stands for.
-#[derive(Clone)]
+#[derive(Serialize, Deserialize)]
 pub struct Authorized {
     pub request: Authorization,
     pub sign_in: SmolStr,
@@ -116,10 +116,8 @@ impl Context<'_> {
     }
 
     pub(in crate::sso) fn grant_code(&self, request: Authorization, sign_in: SmolStr) -> Outcome {
-        let code = self
-            .sso
-            .authorizations
-            .issue(Authorized { request: request.clone(), sign_in }, self.now())
+        let code = super::CODES
+            .issue(&self.sso.monitor, &Authorized { request: request.clone(), sign_in })
             .ok_or_else(|| self.unavailable())?;
         Ok(self.answer_client(&request, ("code", &code)))
     }

@@ -7,12 +7,13 @@ pub use authorize::{Authorization, Authorized};
 use http::{Method, StatusCode, header};
 use serde_json::{Map, Value as Json, json};
 
-use super::Sso;
 use super::visit::{Response, Visit, answer, document, respond};
+use super::{Codes, Sso};
 use crate::facts::User;
 use crate::identity::Issuer;
 use crate::monitor::{ONE_TIME_CODE, PASSWORD, Snapshot};
 
+const CODES: Codes<Authorized> = Codes::new("authorization code");
 /// Every client may ask for these.
 const OPEN_SCOPES: [&str; 4] = ["openid", "profile", "email", "groups"];
 

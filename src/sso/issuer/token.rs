@@ -52,6 +52,7 @@ impl Sso {
             "authorization_code" => {
                 let Authorized { request, sign_in } = self
                     .redeem(&name, visit)
+                    .await
                     .ok_or_else(|| refuse("invalid_grant", "The code is not valid for this request."))?;
                 let delegation =
                     Delegation { client: name.clone(), sign_in, scope: request.scope, audience: request.audience };
@@ -146,15 +147,12 @@ impl Sso {
     }
 
     /// A verifier without a challenge is refused too, or PKCE could be stripped from the request.
-    fn redeem(&self, client: &str, visit: &Visit<'_>) -> Option<Authorized> {
-        self.authorizations.redeem(&visit.field("code")?, self.monitor.clock.now()).filter(
-            |Authorized { request, .. }| {
-                request.client == client
-                    && visit.field("redirect_uri").is_some_and(|address| address == request.redirect_uri)
-                    && visit.field("code_verifier").map(|verifier| secrets::pkce_challenge(&verifier))
-                        == request.challenge
-            },
-        )
+    async fn redeem(&self, client: &str, visit: &Visit<'_>) -> Option<Authorized> {
+        super::CODES.redeem(&self.monitor, &visit.field("code")?).await.filter(|Authorized { request, .. }| {
+            request.client == client
+                && visit.field("redirect_uri").is_some_and(|address| address == request.redirect_uri)
+                && visit.field("code_verifier").map(|verifier| secrets::pkce_challenge(&verifier)) == request.challenge
+        })
     }
 
     async fn for_user(

@@ -183,7 +183,11 @@ impl<'a> Run<'a> {
         Ok(caller)
     }
 
-    fn change<T>(&self, place: &Place, edit: impl FnOnce(&mut Draft) -> Result<T, Invalid>) -> Result<(), String> {
+    fn change<T>(
+        &self,
+        place: &Place,
+        edit: impl FnOnce(&mut Draft) -> Result<T, Invalid> + Clone,
+    ) -> Result<(), String> {
         sandbox::change(&self.monitor, |draft| edit(draft).map(drop).map_err(|cause| place.error(cause)))
             .map_err(|problem| problem.message)
     }

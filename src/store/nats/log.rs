@@ -1,0 +1,238 @@
+//! The JetStream side: a stream of entries, and a bucket for what is too large for one.
+//!
+//! The stream republishes each entry once it is replicated, which is the quickest way to hear of it and needs no
+//! consumer that a failed server could take along. What a node misses, it fetches by position.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use async_nats::jetstream::context::GetStreamErrorKind;
+use async_nats::jetstream::object_store::{self, ObjectStore};
+use async_nats::jetstream::stream::{self, DirectGetErrorKind, Republish, Stream};
+use async_nats::jetstream::{self, Context};
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, Subscriber};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use smol_str::SmolStr;
+use tokio::io::AsyncReadExt;
+
+use crate::store::StoreError;
+use crate::unique;
+
+/// Of the entries and the checkpoints. Raise it when an older node would misread them.
+const FORMAT: i64 = 1;
+const REPLICAS: usize = 3;
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+/// An object that stands still for this long is given up.
+const OBJECT_STALL: Duration = Duration::from_secs(10);
+const MAX_OBJECT_BYTES: usize = 16 << 30;
+/// Three unanswered pings end a connection.
+const PING_EVERY: Duration = Duration::from_secs(2);
+/// Messages beyond it are dropped. A missed entry is fetched.
+const UNREAD_MESSAGES: usize = 16_384;
+
+pub struct NatsSettings {
+    pub servers: Vec<String>,
+    /// Of the stream, and the first word of every subject.
+    pub site: SmolStr,
+    pub node: SmolStr,
+    pub replicas: Option<usize>,
+    pub tls: rustls::ClientConfig,
+    pub requires_tls: bool,
+    pub login: Login,
+    pub lease: Duration,
+    pub serve_stale: Duration,
+}
+
+pub enum Login {
+    Anonymous,
+    Password {
+        user: String,
+        password: String,
+    },
+    Token(String),
+    /// The text of a `.creds` file.
+    Credentials(String),
+}
+
+pub struct Log {
+    pub client: Client,
+    context: Context,
+    stream: Stream,
+    objects: ObjectStore,
+    /// It holds an id that is made with the stream, so that a node never takes a new stream for the old one.
+    prefix: String,
+}
+
+impl Login {
+    pub fn credentials(text: &str) -> Option<Self> {
+        ConnectOptions::with_credentials(text).is_ok().then(|| Self::Credentials(text.to_owned()))
+    }
+}
+
+impl Log {
+    /// Makes the stream if there is none. After [`StoreError::Away`] it is worth trying again.
+    pub async fn open(settings: &NatsSettings) -> Result<Self, StoreError> {
+        let client = connect(settings).await?;
+        let context = jetstream::ContextBuilder::new().timeout(CALL_TIMEOUT).build(client.clone());
+        let (site, server) = (settings.site.as_str(), client.server_info());
+        if !server.jetstream && server.cluster.is_none() {
+            return Err(StoreError::Unusable("the NATS server has no JetStream; start it with `-js`".to_owned()));
+        }
+        if !client.is_server_compatible(2, 10, 0) {
+            return Err(StoreError::Unusable(format!("NATS {} is too old; 2.10 is needed", server.version)));
+        }
+        let wanted = settings.replicas.unwrap_or(if server.cluster.is_some() { REPLICAS } else { 1 });
+        let stream = context.get_or_create_stream(new_stream(site, wanted)).await.map_err(away)?;
+        let config = &stream.cached_info().config;
+        let prefix = format!("{site}.{}", identify(config)?);
+        if config.num_replicas < REPLICAS {
+            tracing::warn!("the stream `{site}` has {} replica(s), so it depends on every one", config.num_replicas);
+        }
+        match context.get_stream(format!("OBJ_{site}")).await.map_err(|error| (error.kind(), error)) {
+            Err((GetStreamErrorKind::JetStream(cause), _)) if cause.code() == 404 => {
+                let (bucket, num_replicas) = (site.to_owned(), config.num_replicas);
+                let bucket = object_store::Config { bucket, num_replicas, ..Default::default() };
+                context.create_object_store(bucket).await.map(drop).map_err(away)?;
+            }
+            result => result.map(drop).map_err(|(_, error)| away(error))?,
+        }
+        let objects = context.get_object_store(site).await.map_err(away)?;
+        Ok(Self { client, context, stream, objects, prefix })
+    }
+
+    pub fn subject(&self, last: &str) -> String {
+        format!("{}.{last}", self.prefix)
+    }
+
+    pub async fn subscribe(&self, last: &str) -> Result<Subscriber, StoreError> {
+        self.client.subscribe(self.subject(last)).await.map_err(away)
+    }
+
+    /// The largest payload that is sent as one message.
+    pub fn message_limit(&self) -> usize {
+        (self.client.max_payload() / 2).clamp(1, 256 << 10)
+    }
+
+    /// Returns its position.
+    pub async fn append(&self, entry: Bytes) -> Result<u64, String> {
+        let sent = async { self.context.publish(self.subject("log"), entry).await?.await };
+        within(CALL_TIMEOUT, sent).await.map(|stored| stored.sequence)
+    }
+
+    /// `None` when the replica that answers does not have it.
+    pub async fn get(&self, position: u64) -> Result<Option<Bytes>, String> {
+        match self.stream.direct_get(position).await {
+            Ok(message) if message.subject.as_str() == self.subject("log") => Ok(Some(message.payload)),
+            Ok(_) => Err("the stream was replaced by another".to_owned()),
+            Err(error) if error.kind() == DirectGetErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    pub async fn extent(&self) -> Result<stream::State, String> {
+        let info = within(CALL_TIMEOUT, self.stream.get_info()).await?;
+        match info.config.subjects == [self.subject("log")] {
+            true => Ok(info.state),
+            false => Err("the stream was replaced by another".to_owned()),
+        }
+    }
+
+    /// Removes the entries up to and including `position`.
+    pub async fn trim(&self, position: u64) -> Result<(), String> {
+        within(CALL_TIMEOUT, self.stream.purge().sequence(position + 1).into_future()).await.map(drop)
+    }
+
+    pub async fn put_object(&self, name: &str, mut bytes: &[u8]) -> Result<(), String> {
+        let chunk_size = Some(self.message_limit());
+        let object = object_store::ObjectMetadata { name: name.to_owned(), chunk_size, ..Default::default() };
+        // A megabyte a second is far below any working server's pace.
+        let patience = OBJECT_STALL + Duration::from_secs(bytes.len() as u64 >> 20);
+        within(patience, self.objects.put(object, &mut bytes)).await.map(drop)
+    }
+
+    pub async fn get_object(&self, name: &str) -> Result<Vec<u8>, String> {
+        let (mut object, mut bytes) = (within(OBJECT_STALL, self.objects.get(name)).await?, Vec::new());
+        while bytes.len() <= MAX_OBJECT_BYTES {
+            bytes.reserve(1 << 20);
+            if within(OBJECT_STALL, object.read_buf(&mut bytes)).await? == 0 {
+                return Ok(bytes);
+            }
+        }
+        Err(format!("it is larger than {} GiB", MAX_OBJECT_BYTES >> 30))
+    }
+
+    pub async fn delete_objects(&self, is_spare: impl Fn(&str) -> bool) -> Result<(), String> {
+        let list = within(OBJECT_STALL, self.objects.list()).await?;
+        let names: Vec<_> = within(OBJECT_STALL, list.map(|each| each.map(|info| info.name)).try_collect()).await?;
+        for name in names.iter().filter(|name| is_spare(name)) {
+            within(OBJECT_STALL, self.objects.delete(name)).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn connect(settings: &NatsSettings) -> Result<Client, StoreError> {
+    let options = match &settings.login {
+        Login::Anonymous => ConnectOptions::new(),
+        Login::Password { user, password } => ConnectOptions::with_user_and_password(user.clone(), password.clone()),
+        Login::Token(token) => ConnectOptions::with_token(token.clone()),
+        Login::Credentials(text) => ConnectOptions::with_credentials(text)
+            .map_err(|_| StoreError::Unusable("the NATS credentials cannot be read".to_owned()))?,
+    };
+    let options = (options.name(format!("watchgate {}", settings.node)))
+        .tls_client_config(settings.tls.clone())
+        .require_tls(settings.requires_tls)
+        .ping_interval(PING_EVERY)
+        .connection_timeout(CALL_TIMEOUT)
+        .request_timeout(Some(CALL_TIMEOUT))
+        .subscription_capacity(UNREAD_MESSAGES)
+        .reconnect_delay_callback(|attempt| Duration::from_millis(50 * attempt.saturating_sub(1).min(10) as u64));
+    options.connect(settings.servers.as_slice()).await.map_err(|error| match error.kind() {
+        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+            StoreError::Unusable(format!("NATS refuses the credentials in [store]: {error}"))
+        }
+        _ if error.kind() == ConnectErrorKind::Tls || error.to_string().contains("certificate") => {
+            StoreError::Unusable(format!("TLS with NATS fails: {error}"))
+        }
+        _ => away(error),
+    })
+}
+
+fn new_stream(site: &str, replicas: usize) -> stream::Config {
+    let id = unique::label(12);
+    let (source, destination) = (format!("{site}.{id}.log"), format!("{site}.{id}.feed"));
+    let metadata = [("watchgate_format", FORMAT.to_string()), ("watchgate_id", id)];
+    stream::Config {
+        name: site.to_owned(),
+        description: Some("Watchgate's state. Only Watchgate may write to it or purge it.".to_owned()),
+        subjects: vec![source.clone()],
+        num_replicas: replicas,
+        allow_direct: true,
+        deny_delete: true,
+        discard: stream::DiscardPolicy::New,
+        republish: Some(Republish { source, destination, headers_only: false }),
+        metadata: HashMap::from(metadata.map(|(name, value)| (name.to_owned(), value))),
+        ..Default::default()
+    }
+}
+
+fn identify(config: &stream::Config) -> Result<&str, StoreError> {
+    let format = config.metadata.get("watchgate_format").and_then(|format| format.parse().ok());
+    match format.zip(config.metadata.get("watchgate_id")) {
+        Some((found, _)) if found > FORMAT => Err(StoreError::Newer { found, known: FORMAT }),
+        Some((_, id)) => Ok(id),
+        None => Err(StoreError::Unusable(format!(
+            "the NATS stream `{}` was not made by Watchgate; choose another `name` in [store]",
+            config.name
+        ))),
+    }
+}
+
+async fn within<T, E: ToString>(patience: Duration, call: impl Future<Output = Result<T, E>>) -> Result<T, String> {
+    tokio::time::timeout(patience, call).await.map_err(|_| "timed out".to_owned())?.map_err(|error| error.to_string())
+}
+
+fn away(cause: impl ToString) -> StoreError {
+    StoreError::Away(cause.to_string())
+}
