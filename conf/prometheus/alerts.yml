@@ -22,6 +22,22 @@ groups:
           summary: The job watchgate has no target.
           description: No other alert can fire. Check the scrape configuration.
 
+      - alert: WatchgateNoLease
+        expr: min_over_time(watchgate_lease_held[5m]) == 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has been without a lease, so it refused or served on stale facts."
+          description: Run `watchgate nodes` there for the cause, and check the NATS servers.
+
+      - alert: WatchgateRevocationsUnsaved
+        expr: watchgate_revocations_unsaved > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} enforces revocations that it cannot store."
+          description: A restart loses them. Free its disk, or bring the NATS servers back.
+
       # The wait lets someone correct a typing mistake.
       - alert: WatchgateReloadFailed
         expr: watchgate_last_reload_successful == 0

@@ -134,6 +134,7 @@ impl Client {
             let options = [filters, &[("limit", Some("1000")), ("after", after.as_deref())]].concat();
             let page = self.send(self.request(Method::GET, &["v1", name], &options)?)?.json();
             all.extend_from_slice(items(&page, name));
+            output::note_unreached(&page);
             after = page.get("next").and_then(Value::as_str).map(str::to_owned);
             if after.is_none() {
                 return Ok(json!({name: all}));

@@ -26,7 +26,6 @@ impl Sessions {
     pub fn run(self, config: &Path) -> Outcome {
         let all = Client::new(config)?
             .list("sessions", &[("issuer", self.issuer.as_deref()), ("subject", self.subject.as_deref())])?;
-        output::note_unreached(&all);
         if self.json {
             output::json(&all);
         } else {

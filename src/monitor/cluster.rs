@@ -138,7 +138,8 @@ impl Monitor {
                 _ => {}
             }
             had_lease = had_lease.or(has_lease.then_some(true)).and(Some(has_lease));
-            METRICS.note_lease(cluster.lease_left(), nodes.len());
+            METRICS.lease_held.set(has_lease.into());
+            METRICS.cluster_nodes.set(nodes.len() as i64);
             let is_gone = |node: &SmolStr| nodes.iter().all(|live| live.id != *node);
             let has_ghosts =
                 || self.snapshot().facts.records::<Observed>().values().any(|each| each.0.keys().any(is_gone));

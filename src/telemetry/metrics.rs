@@ -5,7 +5,7 @@ use std::sync::{LazyLock, OnceLock};
 use prometheus::core::Collector;
 use prometheus::proto::{LabelPair, Metric, MetricFamily};
 use prometheus::{
-    GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
     exponential_buckets, linear_buckets,
 };
 use smol_str::SmolStr;
@@ -41,9 +41,8 @@ pub struct Metrics {
     pub connections_refused: IntCounter,
     pub audit_dropped: IntCounter,
     pub revocations_unsaved: IntGauge,
-    /// These two have no labels, and no series without a cluster.
-    lease: GaugeVec,
-    nodes: GaugeVec,
+    pub lease_held: IntGauge,
+    pub cluster_nodes: IntGauge,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -185,11 +184,6 @@ impl Metrics {
         self.last_reload_ok.set(succeeded.into());
     }
 
-    pub fn note_lease(&self, left: std::time::Duration, nodes: usize) {
-        self.lease.with_label_values::<&str>(&[]).set(left.as_secs_f64());
-        self.nodes.with_label_values::<&str>(&[]).set(nodes as f64);
-    }
-
     /// In Prometheus's text format.
     pub fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
@@ -214,7 +208,7 @@ impl Metrics {
         for limit in Limit::ALL {
             self.limited.with_label_values(&[limit.name()]);
         }
-        self.last_reload_ok.set(1);
+        [&self.last_reload_ok, &self.lease_held, &self.cluster_nodes].into_iter().for_each(|gauge| gauge.set(1));
         self
     }
 
@@ -307,11 +301,11 @@ impl Metrics {
                 &registry,
                 IntGauge::new("revocations_unsaved", "Revocations that are in force and not yet stored."),
             )?,
-            lease: add(
+            lease_held: add(&registry, IntGauge::new("lease_held", "0 while a node has no lease, else 1."))?,
+            cluster_nodes: add(
                 &registry,
-                GaugeVec::new(Opts::new("lease_seconds", "What is left of this node's lease."), &[]),
+                IntGauge::new("cluster_nodes", "Nodes that hold a lease; 1 without a cluster."),
             )?,
-            nodes: add(&registry, GaugeVec::new(Opts::new("cluster_nodes", "Nodes that hold a lease."), &[]))?,
             registry,
         })
     }

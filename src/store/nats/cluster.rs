@@ -106,12 +106,8 @@ impl Cluster {
         let _told = self.run(async move { tokio::time::timeout(LEAVE_TIMEOUT, this.append(&entry)).await });
     }
 
-    pub fn lease_left(&self) -> Duration {
-        self.lease.end().map_or(Duration::ZERO, Moment::remaining)
-    }
-
     pub fn has_lease(&self) -> bool {
-        !self.lease_left().is_zero()
+        self.lease.end().is_some_and(|end| Moment::now() < end)
     }
 
     /// With a lease, or within the time that the operator allows without one.

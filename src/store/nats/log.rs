@@ -182,12 +182,12 @@ async fn connect(settings: &NatsSettings) -> Result<Client, StoreError> {
     };
     let options = (options.name(format!("watchgate {}", settings.node)))
         .tls_client_config(settings.tls.clone())
-        .require_tls(settings.requires_tls)
         .ping_interval(PING_EVERY)
         .connection_timeout(CALL_TIMEOUT)
         .request_timeout(Some(CALL_TIMEOUT))
         .subscription_capacity(UNREAD_MESSAGES)
         .reconnect_delay_callback(|attempt| Duration::from_millis(50 * attempt.saturating_sub(1).min(10) as u64));
+    let options = if settings.requires_tls { options.require_tls(true) } else { options.tls_optional() };
     options.connect(settings.servers.as_slice()).await.map_err(|error| match error.kind() {
         ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
             StoreError::Unusable(format!("NATS refuses the credentials in [store]: {error}"))

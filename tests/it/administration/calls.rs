@@ -35,6 +35,7 @@ pub fn examples(home: &Home) -> Vec<Example> {
         ("GET", "/v1/openapi.json", "", none()),
         ("GET", "/.well-known/authzen-configuration", "", none()),
         ("GET", "/v1/sessions", "?issuer=city&with_streams=true&streams=5&search=a&limit=9", none()),
+        ("GET", "/v1/cluster", "", none()),
         ("POST", "/v1/revocations", "", json!({"issuer": "city", "session": "s1"})),
         ("GET", "/v1/revocations", "?limit=1", none()),
         ("DELETE", "/v1/revocations/{id}", &revocation, none()),

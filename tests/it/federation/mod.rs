@@ -1,6 +1,6 @@
 //! The transmitter, the context provider, consent and linking: between gateways, and with the test as a party.
 
-mod kit;
+pub mod kit;
 
 mod asking;
 mod catching_up;

@@ -6,6 +6,7 @@
 //! assert_eq!(gateway.get("/", &gateway.token("alice")).status, 200);
 //! ```
 
+mod balancer;
 mod certificates;
 mod gateway;
 mod http;
@@ -22,6 +23,7 @@ mod wire;
 
 use std::time::{Duration, Instant, SystemTime};
 
+pub use balancer::Balancer;
 pub use certificates::{Authority, Leaf};
 pub use gateway::Gateway;
 pub use http::{Request, Response};

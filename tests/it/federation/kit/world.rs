@@ -98,7 +98,7 @@ impl World {
         (self.plan_at(site, relay.url()), relay)
     }
 
-    fn plan_at(&self, site: Site, origin: String) -> Plan {
+    pub fn plan_at(&self, site: Site, origin: String) -> Plan {
         let upstream = Upstream::start();
         let site = (site.settings("trusted_proxies = [\"127.0.0.1\"]\nthreads = 1"))
             .config(&format!("[sign_in]\norigins = \"{origin}\"\n[federation]\nusual_after = \"0s\""))
