@@ -50,6 +50,7 @@ pub async fn import(
         Import::parse(&text, decimal).map(|import| std::sync::Arc::new((import, turn)))
     });
     let parsed = parsed.await.map_err(Failure::invalid)?;
+    monitor.check_size(parsed.0.count()).map_err(Failure::invalid)?;
     let answer = json!({"imported": parsed.0.count()});
     call.edit(StatusCode::OK, answer.clone(), move |edit| {
         let (import, _turn) = &*parsed;

@@ -48,6 +48,14 @@ impl Monitor {
         if mode == Mode::Apply { self.await_cluster(made) } else { Ok(made.applied) }
     }
 
+    /// Whether one change may write so many records.
+    pub fn check_size(&self, records: usize) -> Result<(), Invalid> {
+        match self.cluster.is_some() && records > MAX_SHARED_WRITES {
+            true => Err(Invalid(format!("in a cluster one change writes at most {MAX_SHARED_WRITES} records; split it"))),
+            false => Ok(()),
+        }
+    }
+
     /// It waits its turn behind other changes, so it must not share a thread with the timers.
     pub(super) fn publish_behaviour(&self) {
         let news = self.observer.news(self.clock.now());
@@ -85,10 +93,7 @@ impl Monitor {
             let (next, took) = (next.finish(&current), since.elapsed());
             let writes = next.as_ref().map_or(&[][..], |next| &next.writes);
             let (revocations, has_writes) = (Revocation::among(writes), !writes.is_empty());
-            if self.cluster.is_some() && writes.len() > MAX_SHARED_WRITES {
-                let cause = format!("in a cluster one change writes at most {MAX_SHARED_WRITES} records; split it");
-                return Err(Invalid(cause).into());
-            }
+            self.check_size(writes.len())?;
             let stored = match mode {
                 Mode::DryRun => Ok(()),
                 _ if has_writes => caught_up.and_then(|()| store.commit(writes)),

@@ -14,6 +14,8 @@ use sockets::Sockets;
 pub use successor::rehearse;
 use successor::{Program, Successor};
 use tokio::runtime::{self, Handle};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::SubscriberExt;
 
 use super::{Outcome, check, state};
 use crate::admin;
@@ -42,8 +44,10 @@ struct Running {
 }
 
 pub fn run(config: &Path) -> Outcome {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    tracing::subscriber::set_global_default(log.finish())?;
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).finish();
+    // The NATS client would tell of every try to connect.
+    let wanted = Targets::new().with_default(LevelFilter::INFO).with_target("async_nats", LevelFilter::OFF);
+    tracing::subscriber::set_global_default(log.with(wanted))?;
     // It edits the environment, so it comes before any other thread could read that.
     let sockets = Sockets::inherit()?;
     let runtime = runtime::Builder::new_current_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;

@@ -10,7 +10,7 @@ use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::object_store::{self, ObjectStore};
 use async_nats::jetstream::stream::{self, DirectGetErrorKind, Republish, Stream};
 use async_nats::jetstream::{self, Context};
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, Subscriber};
+use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, Subscriber};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use smol_str::SmolStr;
@@ -182,6 +182,12 @@ async fn connect(settings: &NatsSettings) -> Result<Client, StoreError> {
     };
     let options = (options.name(format!("watchgate {}", settings.node)))
         .tls_client_config(settings.tls.clone())
+        .event_callback(async |event| match event {
+            Event::Connected => tracing::info!("connected to NATS"),
+            Event::Disconnected => tracing::warn!("the connection to NATS is lost"),
+            Event::ServerError(error) => tracing::warn!("NATS says: {error}"),
+            _ => {}
+        })
         .ping_interval(PING_EVERY)
         .connection_timeout(CALL_TIMEOUT)
         .request_timeout(Some(CALL_TIMEOUT))

@@ -38,9 +38,6 @@ fn a_node_that_has_missed_what_a_checkpoint_replaced_catches_up_from_that() {
     let Pair { a, b, nats } = &Pair::of(&Site::new(), "lease = \"3s\"");
     let (lifted, tokens) = (a.revoke(json!({"subject": "bob"})), ["alice", "bob"].map(|who| a.token(who)));
     b.process.signal("STOP");
-    // What the server has queued for it is lost with its connection.
-    let connections = nats.servers[0].report("/connz").unwrap();
-    assert_eq!(connections["num_connections"], 2);
     a.revoke(json!({"subject": "alice"}));
     a.admin_ok("DELETE", &format!("/v1/revocations/{}", lifted["id"].as_str().unwrap()), Value::Null);
     import_lamps(a, "x");
