@@ -206,3 +206,29 @@ tests:
               summary: east turns connections away.
               description: It has reached max_connections or its limit of open files.
       - { alertname: WatchgateConnectionsRefused, eval_time: 12m, exp_alerts: [] }
+
+  - name: a lease that was lost, and a revocation that waits for the store
+    interval: 1m
+    input_series:
+      - series: watchgate_lease_held{instance="east"}
+        values: 1 1 0 1x9
+      - series: watchgate_revocations_unsaved{instance="east"}
+        values: 0 0 2 2 0x8
+    alert_rule_test:
+      - { alertname: WatchgateNoLease, eval_time: 1m, exp_alerts: [] }
+      - alertname: WatchgateNoLease
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: east }
+            exp_annotations:
+              summary: east has been without a lease, so it refused or served on stale facts.
+              description: Run `watchgate nodes` there for the cause, and check the NATS servers.
+      - { alertname: WatchgateNoLease, eval_time: 9m, exp_alerts: [] }
+      - alertname: WatchgateRevocationsUnsaved
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: east }
+            exp_annotations:
+              summary: east enforces revocations that it cannot store.
+              description: A restart loses them. Free its disk, or bring the NATS servers back.
+      - { alertname: WatchgateRevocationsUnsaved, eval_time: 5m, exp_alerts: [] }

@@ -4,7 +4,7 @@ import { send } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { because, count, sentence } from "../lib/words.js";
 import { openDialog } from "./dialog.js";
-import { failure, notice, table, toast } from "./page.js";
+import { failure, missingNodes, notice, table, toast } from "./page.js";
 
 /** @import {Answer, Call} from "../lib/api.js" */
 /** @import {Child} from "../lib/dom.js" */
@@ -101,13 +101,14 @@ function ask(wanted, call, preview) {
 }
 
 /** @param {Preview} preview */
-function describe({ cuts, suspensions = [], locks_you_out: lockout, diagnostics = [] }) {
+function describe({ cuts, suspensions = [], locks_you_out: lockout, diagnostics = [], unreached }) {
   const wayBack =
     lockout === "revoked"
       ? "It ends your own sign-in."
       : `${because(lockout ?? "")}, so you could not undo it. The admin token is the way back in.`;
   return [
     lockout && notice("bad", h("p", "", h("strong", "", "This locks you out. "), wayBack)),
+    missingNodes(unreached),
     diagnostics.map(({ line, message }) =>
       notice("warn", h("p", "", line ? `Line ${line}: ${message}` : sentence(message))),
     ),

@@ -1,9 +1,9 @@
 // A list with a search field and pages. The gateway does the searching and the paging.
 
 import { get, queryString } from "../lib/api.js";
-import { fill, h, update } from "../lib/dom.js";
+import { h, update } from "../lib/dom.js";
 import { poll } from "../lib/poll.js";
-import { empty, failure, input } from "./page.js";
+import { empty, failure, input, missingNodes } from "./page.js";
 
 /** @import {Query} from "../lib/api.js" */
 /** @import {Child} from "../lib/dom.js" */
@@ -51,10 +51,10 @@ export function listing(
     signal: view.signal,
     isLive,
     isPaused,
-    /** @returns {Promise<Record<string, Item[]> & {next?: string | null, total?: number}>} */
+    /** @returns {Promise<Record<string, Item[]> & {next?: string | null, total?: number, unreached?: string[]}>} */
     load: () => get(`/v1/${name}`, { limit: 50, ...query, ...chosen(), after: cursors.at(-1) }),
     show(page) {
-      fill(problem);
+      update(problem, missingNodes(page.unreached));
       update(body, page[name].length ? draw(page[name]) : h("div", "card", nothing()));
       update(pager, (page.next || cursors.length > 0) && pages(page.next));
       update(summary, total?.(page.total ?? 0));

@@ -205,3 +205,8 @@ export function form(className, submit, ...content) {
   };
   return h("form", { class: className, onsubmit }, content);
 }
+
+/** @param {string[]} [names] The nodes of a cluster that did not answer. */
+export function missingNodes(names = []) {
+  return names.length > 0 && notice("warn", h("p", "", `Streams are missing: no answer from ${names.join(", ")}.`));
+}

@@ -57,6 +57,7 @@ export function streamTerms(stream) {
     ["Route", stream.route],
     ["Path", stream.path],
     ["From", stream.ip],
+    ["Node", stream.node],
     ["MQTT client", stream.client_id],
     ["Opened", dateAndTime(stream.opened)],
     stream.ended ? ["Ended", dateAndTime(stream.ended)] : ["Credential ends", dateAndTime(stream.expires)],

@@ -51,7 +51,9 @@ impl Monitor {
     /// Whether one change may write so many records.
     pub fn check_size(&self, records: usize) -> Result<(), Invalid> {
         match self.cluster.is_some() && records > MAX_SHARED_WRITES {
-            true => Err(Invalid(format!("in a cluster one change writes at most {MAX_SHARED_WRITES} records; split it"))),
+            true => {
+                Err(Invalid(format!("in a cluster one change writes at most {MAX_SHARED_WRITES} records; split it")))
+            }
             false => Ok(()),
         }
     }

@@ -97,6 +97,7 @@ pub struct Monitor {
     /// Held from the start of a change to its end, which puts all changes in one order.
     store: Mutex<Store>,
     cluster: Option<Arc<Cluster>>,
+    hearer: OnceLock<Box<dyn Fn(serde_json::Value) + Send + Sync>>,
     unsaved: Mutex<imbl::OrdMap<smol_str::SmolStr, Revocation>>,
     /// Held while a snapshot is published and settled, but not during the disk write before that.
     index: Mutex<Index>,
@@ -134,6 +135,7 @@ impl Monitor {
             snapshot: ArcSwap::from_pointee(Snapshot::new(site, issuers, facts, stored)),
             event_signer: event_signer.typed(EVENT_TOKEN),
             cluster: store.cluster().cloned(),
+            hearer: OnceLock::new(),
             unsaved: Mutex::default(),
             outboxes: Default::default(),
             providers: Default::default(),

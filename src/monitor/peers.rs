@@ -20,7 +20,12 @@ pub(super) enum Question {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Rumour {
-    Proof { proof: KeyProof, spender: SmolStr },
+    Proof {
+        proof: KeyProof,
+        spender: SmolStr,
+    },
+    /// From the MQTT relays of one node to those of the others.
+    Notice(Json),
 }
 
 /// What a change would end.
@@ -33,6 +38,16 @@ pub struct Preview {
 }
 
 impl Monitor {
+    /// In a cluster, the way to reach what the other nodes have given to [`Self::on_notice`].
+    pub fn herald(&self) -> Option<impl Fn(Json) + Send + Sync + use<>> {
+        self.cluster.clone().map(|cluster| move |notice| cluster.spread(json!(Rumour::Notice(notice))))
+    }
+
+    /// `hear` must not block.
+    pub fn on_notice(&self, hear: impl Fn(Json) + Send + Sync + 'static) {
+        self.hearer.get_or_init(|| Box::new(hear));
+    }
+
     /// After a dry run. Blocks.
     pub fn preview<T>(&self, applied: &Applied<T>) -> Preview {
         let mut all = self.preview_here(applied);
@@ -73,8 +88,10 @@ impl Monitor {
 
 impl Peer for Monitor {
     fn hear(&self, rumour: Json) {
-        if let Ok(Rumour::Proof { proof, spender }) = serde_json::from_value(rumour) {
-            let _was_known = self.replays.lock().spend(&proof, &spender, self.clock.now());
+        match serde_json::from_value(rumour) {
+            Ok(Rumour::Proof { proof, spender }) => _ = self.replays.lock().spend(&proof, &spender, self.clock.now()),
+            Ok(Rumour::Notice(notice)) => _ = self.hearer.get().map(|hear| hear(notice)),
+            Err(_) => {}
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use super::{Violation, code};
@@ -22,13 +23,27 @@ type Key = (SmolStr, SmolStr);
 pub type Stamp = u64;
 pub type SharedMemory = Arc<Mutex<Memory>>;
 
-#[derive(Debug, Default)]
+/// Passes a notice on to the other nodes of a cluster.
+pub type Herald = Arc<dyn Fn(Notice) + Send + Sync>;
+
+/// A client could otherwise park a message through one node and release it through another.
+#[derive(Serialize, Deserialize)]
+pub struct Notice {
+    key: Key,
+    parked: (u16, Message),
+    /// Random for each publish, so that word of an earlier one's end does not clear a later one.
+    tag: u64,
+    is_gone: bool,
+}
+
+#[derive(Default)]
 pub struct Memory {
     key: Key,
+    herald: Option<Herald>,
     pub(super) subscriptions: Subscriptions,
     /// QoS 2 messages that the broker may be holding until their PUBREL, which is decided like the
     /// publish itself. Otherwise a client could park a command there and set it off after losing the right.
-    unreleased: BTreeMap<(u16, Message), Stamp>,
+    unreleased: BTreeMap<(u16, Message), (Stamp, u64)>,
     unreleased_bytes: usize,
     /// That of the latest publish.
     pub(super) latest: Stamp,
@@ -38,24 +53,30 @@ pub struct Memory {
 #[derive(Debug, Default)]
 pub(super) struct Subscriptions(Vec<Subscription>);
 
-pub struct Memories(Cache<Key, (SharedMemory, u64), Size>);
+pub struct Memories(Cache<Key, (SharedMemory, u64), Size>, Option<Herald>);
 
 #[derive(Clone)]
 struct Size;
 
 impl Memory {
     pub(super) fn clear(&mut self) {
-        *self = Self { key: self.key.clone(), latest: self.latest, ..Self::default() };
+        self.unreleased.iter().for_each(|(parked, (_, tag))| self.announce(parked, *tag, true));
+        *self = Self { key: self.key.clone(), herald: self.herald.take(), latest: self.latest, ..Self::default() };
     }
 
     /// Returns its stamp, unless the broker may hold the same from earlier.
     pub(super) fn hold(&mut self, id: u16, message: Message) -> Result<Option<Stamp>, Violation> {
-        let size = ENTRY_BYTES + message.topic.len();
+        let (parked, tag) = ((id, message), fastrand::u64(..));
+        self.add(parked.clone(), tag).inspect(|_| self.announce(&parked, tag, false))
+    }
+
+    fn add(&mut self, parked: (u16, Message), tag: u64) -> Result<Option<Stamp>, Violation> {
+        let size = ENTRY_BYTES + parked.1.topic.len();
         if self.unreleased_bytes + size > MAX_UNRELEASED_BYTES {
             return Err(Violation { code: code::RECEIVE_MAXIMUM_EXCEEDED, what: "too many messages are unreleased" });
         }
         self.latest += 1;
-        let is_new = self.unreleased.insert((id, message), self.latest).is_none();
+        let is_new = self.unreleased.insert(parked, (self.latest, tag)).is_none();
         self.unreleased_bytes += if is_new { size } else { 0 };
         Ok(is_new.then_some(self.latest))
     }
@@ -74,10 +95,22 @@ impl Memory {
     /// Forgets those that the broker is known to hold no longer.
     pub(super) fn forget(&mut self, id: u16, is_gone: impl Fn(Stamp) -> bool) {
         for key in self.held(id).into_iter().map(|message| (id, message)) {
-            if self.unreleased.get(&key).is_some_and(|stamp| is_gone(*stamp)) {
-                self.unreleased_bytes -= ENTRY_BYTES + key.1.topic.len();
-                self.unreleased.remove(&key);
+            if let Some(tag) = self.remove_if(&key, |(stamp, _)| is_gone(stamp)) {
+                self.announce(&key, tag, true);
             }
+        }
+    }
+
+    /// Returns its tag.
+    fn remove_if(&mut self, parked: &(u16, Message), is_gone: impl Fn((Stamp, u64)) -> bool) -> Option<u64> {
+        self.unreleased.get(parked).filter(|known| is_gone(**known))?;
+        self.unreleased_bytes -= ENTRY_BYTES + parked.1.topic.len();
+        self.unreleased.remove(parked).map(|(_, tag)| tag)
+    }
+
+    fn announce(&self, parked: &(u16, Message), tag: u64, is_gone: bool) {
+        if let Some(herald) = &self.herald {
+            herald(Notice { key: self.key.clone(), parked: parked.clone(), tag, is_gone });
         }
     }
 }
@@ -106,20 +139,29 @@ impl Subscriptions {
     }
 }
 
-impl Default for Memories {
-    fn default() -> Self {
-        Self(Cache::with_weighter(CAPACITY_BYTES as usize / 512, CAPACITY_BYTES, Size))
-    }
-}
-
 impl Memories {
+    pub fn new(herald: Option<Herald>) -> Self {
+        Self(Cache::with_weighter(CAPACITY_BYTES as usize / 512, CAPACITY_BYTES, Size), herald)
+    }
+
+    /// Takes in another node's notice.
+    pub fn hear(&self, Notice { key, parked, tag, is_gone }: Notice) {
+        let memory = self.recall(&key.0, &key.1);
+        match is_gone {
+            true => _ = memory.lock().remove_if(&parked, |(_, own)| own == tag),
+            // The node that passed it on has the same limit.
+            false => _ = memory.lock().add(parked, tag),
+        }
+        self.keep(&memory);
+    }
+
     /// A connection that takes over from a live one shares its memory. A session without an id has its own.
     pub fn recall(&self, route: &SmolStr, client_id: &str) -> SharedMemory {
-        let key = (route.clone(), client_id.into());
+        let (key, herald) = ((route.clone(), client_id.into()), self.1.clone().filter(|_| !client_id.is_empty()));
         let known = self
             .0
             .get(&key)
-            .map_or_else(|| Arc::new(Mutex::new(Memory { key, ..Memory::default() })), |(memory, _)| memory);
+            .map_or_else(|| Arc::new(Mutex::new(Memory { key, herald, ..Memory::default() })), |(memory, _)| memory);
         self.keep(&known);
         known
     }

@@ -19,7 +19,7 @@ pub mod topic;
 
 pub use connect::{Connect, Login};
 pub use encode::refusal;
-pub use memory::Memories;
+pub use memory::{Herald, Memories};
 pub use packet::Splitter;
 pub use session::{End, Flow, Judge, Output, Session};
 

@@ -42,7 +42,7 @@ impl Output for Sent {
 
 impl Rig {
     fn new(version: Version) -> Self {
-        Self::resuming(version, &Memories::default())
+        Self::resuming(version, &Memories::new(None))
     }
 
     fn resuming(version: Version, memories: &Memories) -> Self {
@@ -124,7 +124,7 @@ fn a_dropped_qos_2_exchange_is_finished_by_the_gateway() {
 
 #[test]
 fn a_message_parked_at_the_broker_is_not_released_once_the_right_is_gone() {
-    let memories = Memories::default();
+    let memories = Memories::new(None);
     let mut first = Rig::resuming(Version::V311, &memories);
     let (release, complete) = (first.ack(Ack::Pubrel, 5), first.ack(Ack::Pubcomp, 5));
     first.client(&first.publish("door", 2, 5, &[])).unwrap();
@@ -140,7 +140,7 @@ fn a_message_parked_at_the_broker_is_not_released_once_the_right_is_gone() {
 
 #[test]
 fn only_the_brokers_answer_to_a_later_release_clears_a_parked_message() {
-    let memories = Memories::default();
+    let memories = Memories::new(None);
     let [mut stale, mut fresh] = [(); 2].map(|()| Rig::resuming(Version::V311, &memories));
     let (release, complete) = (stale.ack(Ack::Pubrel, 5), stale.ack(Ack::Pubcomp, 5));
     stale.client(&release).unwrap();

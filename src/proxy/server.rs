@@ -33,7 +33,7 @@ pub struct Gateway {
     pub(super) federation: Arc<Federation>,
     /// The admin API, for requests to `admin.origin`.
     pub(super) console: axum::Router,
-    pub(super) memories: Memories,
+    pub(super) memories: Arc<Memories>,
     pub(super) limiter: Limiter,
     pub(super) draining: watch::Sender<bool>,
     workers: Vec<Handle>,
@@ -56,12 +56,13 @@ impl Gateway {
         let configured = monitor.snapshot().site.config.settings.threads.map(|threads| usize::from(threads.get()));
         let threads = configured.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let descriptors = usize::try_from(rlimit::increase_nofile_limit(u64::MAX)?).unwrap_or(usize::MAX);
+        let memories = mqtt::shared_memories(&monitor);
         Ok(Arc::new(Self {
             monitor,
             sso,
             federation,
             console,
-            memories: Memories::default(),
+            memories,
             limiter: Limiter::default(),
             draining: watch::Sender::new(false),
             workers: (0..threads).map(start_worker).collect::<io::Result<_>>()?,

@@ -2,7 +2,7 @@
 
 use smol_str::SmolStr;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct Message<T = SmolStr> {
     /// The filter, for a subscription.
     pub topic: T,

@@ -14,6 +14,8 @@ use crate::monitor::{Edit, Mode, Monitor};
 use crate::unique;
 
 const SECONDS: i64 = 60;
+/// So that a code's length does not give away that of a name in it.
+const PADDED_TO: usize = 256;
 /// After a code's end, in case a clock is behind or is set back.
 const REMEMBERED_SECONDS: i64 = 3600;
 /// Each use forgets up to so many, which is more than it adds.
@@ -28,12 +30,14 @@ impl<T: Serialize + DeserializeOwned> Codes<T> {
     }
 
     pub fn issue(&self, monitor: &Monitor, value: &T) -> Option<String> {
-        monitor.sealer.seal(self.0, &(unique::secret(20).ok()?, monitor.clock.now() + SECONDS, value))
+        let length = serde_json::to_vec(value).ok()?.len();
+        let padding = " ".repeat(length.next_multiple_of(PADDED_TO) - length);
+        monitor.sealer.seal(self.0, &(unique::secret(20).ok()?, monitor.clock.now() + SECONDS, value, padding))
     }
 
     pub async fn redeem(&self, monitor: &Arc<Monitor>, code: &str) -> Option<T> {
-        let opened = monitor.sealer.open::<(String, Unix, T)>(self.0, code);
-        let (id, end, value) = opened.filter(|(_, end, _)| monitor.clock.now() < *end)?;
+        let opened = monitor.sealer.open::<(String, Unix, T, String)>(self.0, code);
+        let (id, end, value, _) = opened.filter(|(_, end, ..)| monitor.clock.now() < *end)?;
         let key = format!("{end:012}-{id}");
         let spend = move |edit: &mut Edit| {
             let (spent, long_ago) = (edit.facts.facts().records::<Spent>().clone(), edit.now() - REMEMBERED_SECONDS);

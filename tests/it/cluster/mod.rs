@@ -5,5 +5,6 @@ mod federation;
 mod kit;
 mod log;
 mod moving;
+mod mqtt;
 mod sharing;
 mod signing_in;
