@@ -99,7 +99,11 @@ pub(super) async fn serve(
         let snapshot = gateway.monitor.snapshot();
         (Wire::to_client(pipe, speaks_h2, snapshot.limits()), gateway.limiter.client(peer, &snapshot.site.config))
     };
-    let draining = gateway.draining.subscribe();
+    let mut draining = gateway.draining.subscribe();
+    // pingora sends GOAWAY at a change, which a connection that speaks late has missed.
+    if *draining.borrow() {
+        draining.mark_changed();
+    }
     let connection = Arc::new(Connection {
         gateway,
         wire: wire.clone(),

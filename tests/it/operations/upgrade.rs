@@ -72,6 +72,25 @@ fn while_the_old_version_drains_it_enforces_and_new_clients_wait_for_the_new_one
 }
 
 #[test]
+fn an_http2_client_that_begins_during_the_drain_is_told_to_move_on() {
+    const SETTINGS: u8 = 4;
+    const GOAWAY: u8 = 7;
+    let scene = Scene::with(|site| site.settings("drain = \"60s\""));
+    let (_request, mut client) = (scene.open(Kind::LongPoll, "/held", &scene.token("alice")), scene.connect());
+    eventually("it is accepted", || scene.metric("watchgate_connections_active", &[]) == 2.0);
+    scene.process.signal("USR2");
+    eventually("it drains", || scene.probe("/readyz").status == 503);
+    client.send([&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &[0, 0, 0, SETTINGS, 0, 0, 0, 0, 0]].concat());
+    loop {
+        let head = client.exactly(9).expect("the connection closed without GOAWAY");
+        if head[3] == GOAWAY {
+            break;
+        }
+        client.exactly(head[2].into());
+    }
+}
+
+#[test]
 fn an_admin_call_that_is_under_way_is_answered_and_holds() {
     let scene = Scene::start();
     let (token, body) = (scene.token("bob"), json!({"issuer": "city", "subject": "bob"}));
