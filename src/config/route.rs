@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CorsConfig, Name, OneOrMany, Period, Pointer, Protocol, UpstreamUrl};
+use super::{CorsConfig, Name, OneOrMany, Period, Pointer, Protocol, Secret, UpstreamUrl};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -84,6 +84,16 @@ pub struct ReportConfig {
 pub struct UpstreamTls {
     pub ca_file: Option<Spanned<PathBuf>>,
     pub server_name: Option<Spanned<String>>,
+    /// The gateway's own, for an upstream that lets nobody else in.
+    pub cert: Option<Spanned<PathBuf>>,
+    key: Option<Spanned<PathBuf>>,
+    key_env: Option<Spanned<String>>,
+}
+
+impl UpstreamTls {
+    pub fn key(&self) -> Secret<'_> {
+        Secret::new("key", &self.key, &self.key_env)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

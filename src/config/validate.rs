@@ -218,13 +218,15 @@ fn route(route: &RouteConfig) -> Result<(), String> {
         return Err(format!("`{key}` {kind}"));
     }
     let has_tls = route.upstream.get_ref().iter().any(|url| url.scheme.is_tls());
+    let tls = &route.upstream_tls;
     let rules = [
         (route.protocol == Protocol::Http && route.path.is_none(), "missing key `path`"),
         (route.action.is_some() && route.action_field.is_some(), "write `action` or `action_field`, not both"),
         (route.password_file.is_some() && route.username.is_none(), "`password_file` needs `username`"),
         (route.password_env.is_some() && route.username.is_none(), "`password_env` needs `username`"),
+        (tls.key().is_given() && tls.cert.is_none(), "a key in `upstream_tls` needs `cert`"),
         (
-            !has_tls && (route.upstream_tls.ca_file.is_some() || route.upstream_tls.server_name.is_some()),
+            !has_tls && (tls.ca_file.is_some() || tls.server_name.is_some() || tls.cert.is_some()),
             "`upstream_tls` needs an https://, mqtts:// or wss:// upstream",
         ),
         (

@@ -84,7 +84,7 @@ pub(super) fn certificates(file: &Source) -> Result<Vec<CertificateDer<'static>>
     }
 }
 
-fn certified_key(chain: &Source, key: &Source) -> Result<CertifiedKey, Problem> {
+pub(super) fn certified_key(chain: &Source, key: &Source) -> Result<CertifiedKey, Problem> {
     let secret = PrivateKeyDer::from_pem_slice(key.text.as_bytes())
         .map_err(|_| key.at_offset(0).error("expected a PEM private key without a passphrase"))?;
     CertifiedKey::from_der(certificates(chain)?, secret, &PROVIDER).map_err(|error| {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
@@ -37,6 +38,7 @@ pub(super) struct Recipe {
     urls: Vec<UpstreamUrl>,
     authorities: Option<String>,
     server_name: Option<String>,
+    own_chain: Option<Vec<CertificateDer<'static>>>,
     pub connect_timeout: Duration,
     pub health_check: Option<HealthCheck>,
 }
@@ -89,6 +91,14 @@ impl Upstream {
             Some(file) => Some(loader.read_named(config, file)?),
             None => None,
         };
+        let own = match &route.upstream_tls.cert {
+            Some(file) => {
+                let chain = loader.read_named(config, file)?;
+                let key = route.upstream_tls.key().required(config, &config.at(file), loader)?;
+                Some(Arc::new(loader.keep(tls::certified_key(&chain, &key))?))
+            }
+            None => None,
+        };
         let urls = route.upstream.get_ref().to_vec();
         let written_check = route.health_check.as_ref().map(|check| check.get_ref().clone());
         if let Some(check) = &route.health_check {
@@ -99,13 +109,17 @@ impl Upstream {
             urls,
             authorities: authorities.as_ref().map(|file| file.text.clone()),
             server_name: route.upstream_tls.server_name.as_ref().map(|name| name.get_ref().clone()),
+            own_chain: own.as_ref().map(|own| own.cert.clone()),
             connect_timeout: route.connect_timeout.unwrap_or(CONNECT_TIMEOUT).0,
         };
         if let Some(same) = previous.filter(|previous| previous.recipe == recipe) {
             return Some(same.clone());
         }
-        let endpoints =
-            recipe.urls.iter().map(|url| Endpoint::new(url, recipe.server_name.as_deref(), authorities.as_ref()));
+        let endpoints = recipe.urls.iter().map(|url| {
+            let name = recipe.server_name.as_deref().unwrap_or(&url.host);
+            let tls = url.scheme.is_tls().then(|| Tls::new(name, authorities.as_ref(), own.clone())).transpose();
+            tls.map(|tls| Endpoint { serial: Serial::next(), url: url.clone(), healthy: true.into(), tls })
+        });
         let endpoints = endpoints.collect::<Result<_, _>>().map_err(|cause| config.at(&route.upstream).error(cause));
         Some(Arc::new(Self { endpoints: loader.keep(endpoints)?, recipe, checked: false.into(), turn: 0.into() }))
     }
@@ -144,11 +158,6 @@ impl Upstream {
 }
 
 impl Endpoint {
-    fn new(url: &UpstreamUrl, server_name: Option<&str>, authorities: Option<&Source>) -> Result<Self, String> {
-        let tls = url.scheme.is_tls().then(|| Tls::new(server_name.unwrap_or(&url.host), authorities)).transpose()?;
-        Ok(Self { serial: Serial::next(), url: url.clone(), healthy: true.into(), tls })
-    }
-
     /// Whether `socket`, a connection to this endpoint, speaks HTTP/2.
     pub fn speaks_h2(&self, socket: &Socket) -> bool {
         self.url.scheme == Scheme::H2c || socket.negotiated_h2()
@@ -173,8 +182,11 @@ impl Endpoint {
 }
 
 impl Tls {
-    fn new(name: &str, authorities: Option<&Source>) -> Result<Self, String> {
-        let plain = tls::client(authorities)?;
+    fn new(name: &str, authorities: Option<&Source>, own: Option<Arc<CertifiedKey>>) -> Result<Self, String> {
+        let mut plain = tls::client(authorities)?;
+        if let Some(own) = own {
+            plain.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(own));
+        }
         let mut offering_h2 = plain.clone();
         offering_h2.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Self {

@@ -35,7 +35,7 @@ impl Sandbox {
             (source.token_file, source.token_env) = (None, None);
         }
         for route in &mut settings.routes {
-            (route.password_file, route.password_env, route.upstream_tls.ca_file) = (None, None, None);
+            (route.password_file, route.password_env, route.upstream_tls) = (None, None, Default::default());
         }
         for issuer in &mut settings.issuers {
             (issuer.builtin, issuer.jwks_file, issuer.algorithms) = (true, None, None);

@@ -2,6 +2,11 @@
 
 use std::os::unix::fs::symlink;
 
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
+
 use crate::devices::kit::{Fleet, Holder};
 use crate::rig::*;
 
@@ -68,4 +73,33 @@ fn a_new_upstream_authority_replaces_the_old() {
         gateway.write("ca.pem", authority.pem());
         eventually("the new authority counts", || status() == expected);
     }
+}
+
+#[test]
+fn an_upstream_that_demands_a_certificate_gets_the_gateways_and_then_its_renewal() {
+    let (servers, gateways) = (Authority::generate(), Authority::generate());
+    let plain = servers.issue(&["127.0.0.1"]).server(&[]);
+    let (provider, mut roots) = (plain.crypto_provider().clone(), RootCertStore::empty());
+    roots.add(CertificateDer::from_pem_slice(gateways.pem().as_bytes()).unwrap()).unwrap();
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build().unwrap();
+    let demanding = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
+    let demanding = demanding.with_client_cert_verifier(verifier).with_cert_resolver(plain.cert_resolver.clone());
+    let upstream = Upstream::with_tls(demanding.into());
+
+    let leaf = gateways.issue(&["gateway"]);
+    let site = Site::new().file("ca.pem", servers.pem()).file("own.pem", leaf.cert).file("own.key", leaf.key);
+    let gateway = site
+        .app(&upstream)
+        .config("[route.upstream_tls]\nca_file = \"ca.pem\"\ncert = \"own.pem\"\nkey = \"own.key\"")
+        .start();
+    let status = || gateway.get("/", &gateway.token("alice")).status;
+    assert_eq!(status(), 200);
+    let unknown = servers.issue(&["gateway"]);
+    gateway.write("own.pem", unknown.cert);
+    assert_contains(&gateway.cli(&["reload"]).failed(), "does not belong to");
+    gateway.write("own.key", unknown.key);
+    eventually("the upstream is shown the new one", || status() == 502);
+
+    gateway.edit("watchgate.toml", "cert = \"own.pem\"", "");
+    assert_contains(&gateway.cli(&["check"]).failed(), "needs `cert`");
 }

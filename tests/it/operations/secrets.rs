@@ -7,6 +7,7 @@ const ISSUER: &str = "[[issuer]]\nname = \"corp\"\nurl = \"https://corp.example\
 const SOURCE: &str = "[[signal_source]]\nname = \"edr\"\nissuer = \"https://edr.example\"\naudience = \"gateway\"\nsubjects_of = \"city\"";
 const SIGN_IN: &str = "[sign_in]\norigins = \"https://dash.example\"\n\
     [[issuer]]\nname = \"local\"\nurl = \"https://dash.example/.watchgate\"\naudience = \"gateway\"\nbuiltin = true";
+const APP: &str = "[[route]]\nname = \"app\"\npath = \"/\"\nupstream = \"https://app.example\"";
 const BROKER: &str = "[[route]]\nname = \"broker\"\npath = \"/mqtt\"\nprotocol = \"mqtt\"\n\
     upstream = \"mqtt://127.0.0.1:1\"\nusername = \"gateway\"";
 
@@ -28,6 +29,7 @@ fn every_secret_comes_from_a_file_or_a_variable_and_a_mistake_shows_its_line_but
         (format!("{SOURCE}\n[signal_source.client]\nid = \"a\"\n@"), "secret_file", SECRET, true),
         (format!("{SIGN_IN}\n{party}\n@"), "secret_file", SECRET, true),
         (format!("{BROKER}\n@"), "password_file", SECRET, false),
+        (format!("{APP}\n[route.upstream_tls]\ncert = \"cert.pem\"\n@"), "key", &leaf.key, true),
         ("[federation]\n@".to_owned(), "key_file", &rsa, false),
         (
             "[[listener]]\naddress = \"127.0.0.1:1\"\n[listener.tls]\ncert = \"cert.pem\"\n@".to_owned(),
@@ -53,8 +55,7 @@ fn every_secret_comes_from_a_file_or_a_variable_and_a_mistake_shows_its_line_but
             assert_contains(&errors, &format!("`{env_key}` names {fault}"));
         }
         // Policies can be tried by someone who has no secrets.
-        site.write("empty.test.toml", "");
-        assert!(!site.cli(&["test", "empty.test.toml"]).stderr.contains("is not set"));
+        assert_contains(&site.cli(&["test"]).failed(), "test.toml");
 
         let site = site_with(&format!("{file_key} = \"$CREDENTIALS_DIRECTORY/it\""));
         check(&site, &[("CREDENTIALS_DIRECTORY", site.path("kept").to_str().unwrap())]).ok();
