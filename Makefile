@@ -23,7 +23,7 @@ NODE_MODULES := $(NODE_FOLDERS:%=%node_modules/.package-lock.json)
 
 # Two package installs cannot run at once.
 .NOTPARALLEL:
-.PHONY: help build demo demo-federation test lint fuzz bench bench-core dist install setup setup-build
+.PHONY: help build demo demo-federation test lint fuzz bench bench-core soak dist install setup setup-build
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
@@ -65,6 +65,10 @@ bench: setup-build ## compare with Envoy, HAProxy and nginx; options go in BENCH
 	@scripts/packages.sh $(BENCH_PACKAGES)
 	@scripts/venv.sh benches/compare/requirements.txt
 	cargo bench --locked --bench compare -- $(BENCH)
+
+soak: setup-build ## churn for 30 minutes, and check that memory stays flat; options go in SOAK
+	@scripts/packages.sh mosquitto openssl setpriv=util-linux
+	cargo bench --locked --bench compare -- soak $(SOAK)
 
 bench-core: setup-build ## time decisions and changes, without sockets
 	cargo bench --locked --bench core

@@ -54,13 +54,13 @@ struct Options {
     #[arg(long)]
     list: bool,
     /// The binary to measure [default: the one built with this harness]
-    #[arg(long, env = "WATCHGATE")]
+    #[arg(long, global = true, env = "WATCHGATE")]
     watchgate: Option<PathBuf>,
     /// [default: target/venv/bin/envoy]
     #[arg(long, env = "ENVOY")]
     envoy: Option<PathBuf>,
     /// Measure. `cargo bench` passes this and `cargo test --all-targets` does not
-    #[arg(long)]
+    #[arg(long, global = true)]
     bench: bool,
     #[command(subcommand)]
     role: Option<Role>,
@@ -70,6 +70,8 @@ struct Options {
 enum Role {
     /// Be the bare pingora proxy
     Bare { listen: SocketAddr, upstream: SocketAddr },
+    /// Churn for a long time, and fail unless Watchgate's memory and descriptors level off
+    Soak(load::soak::Soak),
 }
 
 fn main() -> ExitCode {
@@ -77,7 +79,11 @@ fn main() -> ExitCode {
     if let Some(Role::Bare { listen, upstream }) = options.role {
         bare::serve(listen, upstream);
     }
-    match run(&options) {
+    let outcome = match &options.role {
+        Some(Role::Soak(plan)) => soak(&options, plan),
+        _ => run(&options),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
@@ -105,8 +111,7 @@ fn run(options: &Options) -> Outcome {
     let lab = Lab::new(options, &root.join("target"), &workloads)?;
     let mut report =
         if options.publishes() { Report::published(root)? } else { Report::draft(&lab.folder.join("draft"))? };
-    // One thread, the main one: the kernel ends a child when the thread that started it ends.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = runtime()?;
     for workload in &workloads {
         let rounds = options.hold.map(|_| 1).or(options.rounds).unwrap_or(ROUNDS.min(workload.job.most_rounds()));
         let rows = runtime.block_on(measure(&lab, workload, rounds.into()))?;
@@ -118,6 +123,17 @@ fn run(options: &Options) -> Outcome {
         report.print(&workloads);
     }
     Ok(())
+}
+
+fn soak(options: &Options, plan: &load::soak::Soak) -> Outcome {
+    let lab = Lab::new(options, &Path::new(env!("CARGO_MANIFEST_DIR")).join("target"), &[])?;
+    let outcome = runtime()?.block_on(load::soak::soak(&lab, plan));
+    outcome.map_err(|error| format!("{error} (files and logs are in {})", lab.run().display()).into())
+}
+
+/// One thread, the main one: the kernel ends a child when the thread that started it ends.
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
 }
 
 impl Options {

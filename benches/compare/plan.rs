@@ -71,6 +71,7 @@ pub struct Row {
 }
 
 impl Row {
+    pub const WATCHGATE: Self = Self::new("watchgate", Program::Watchgate);
     pub const ENVOY: Self = Self::new("envoy", Program::Envoy);
 
     const fn new(name: &'static str, program: Program) -> Self {

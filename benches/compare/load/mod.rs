@@ -5,6 +5,7 @@ mod client;
 pub mod http;
 mod mqtt;
 mod revoke;
+pub mod soak;
 mod streams;
 mod upstream;
 mod wire;

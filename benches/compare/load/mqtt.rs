@@ -1,5 +1,6 @@
 //! MQTT 3.1.1 through the proxy to Mosquitto.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -21,7 +22,7 @@ const WIDTH: usize = 100;
 const DELIVERIES_A_SECOND: usize = 10_000;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-struct Client {
+pub struct Client {
     wire: Wire,
     transport: Transport,
     packets: BytesMut,
@@ -95,7 +96,7 @@ async fn flow(publishers: &mut [Client], subscribers: &mut [Client], rate: f64, 
 
 async fn check_refusals(lab: &Lab, row: &Row, proxy: &Proxy, transport: Transport) -> Outcome {
     for (fault, token, _) in lab.tokens.bad.iter().filter(|_| row.program == Program::Watchgate) {
-        let (_, code) = Client::connect(proxy, transport, "refused", token).await?;
+        let (_, code) = Client::connect(proxy.wiring.listen, transport, "refused", token).await?;
         let refusals = [ConnectReturnCode::BadUserNamePassword, ConnectReturnCode::NotAuthorized];
         ensure(refusals.contains(&code), || format!("{fault} got {code:?}"))?;
     }
@@ -110,8 +111,17 @@ impl Client {
         caller: usize,
         filter: Option<String>,
     ) -> Outcome<Self> {
-        let (mut client, code) =
-            Self::connect(proxy, transport, &format!("c{caller}"), &lab.tokens.good[caller]).await?;
+        Self::join_as(proxy.wiring.listen, transport, &format!("c{caller}"), &lab.tokens.good[caller], filter).await
+    }
+
+    pub async fn join_as(
+        at: SocketAddr,
+        transport: Transport,
+        id: &str,
+        token: &str,
+        filter: Option<String>,
+    ) -> Outcome<Self> {
+        let (mut client, code) = Self::connect(at, transport, id, token).await?;
         ensure(code == ConnectReturnCode::Success, || format!("a good token got {code:?}"))?;
         if let Some(filter) = filter {
             client
@@ -125,8 +135,13 @@ impl Client {
         Ok(client)
     }
 
-    async fn connect(proxy: &Proxy, transport: Transport, id: &str, token: &str) -> Outcome<(Self, ConnectReturnCode)> {
-        let mut client = Self { wire: Wire::plain(proxy.wiring.listen).await?, transport, packets: BytesMut::new() };
+    async fn connect(
+        at: SocketAddr,
+        transport: Transport,
+        id: &str,
+        token: &str,
+    ) -> Outcome<(Self, ConnectReturnCode)> {
+        let mut client = Self { wire: Wire::plain(at).await?, transport, packets: BytesMut::new() };
         if transport == Transport::WebSocket {
             client.wire.upgrade("/mqtt", "Sec-WebSocket-Protocol: mqtt\r\n").await?;
         }
@@ -140,7 +155,7 @@ impl Client {
     }
 
     /// Publishes to the client's own subscription.
-    async fn echo(&mut self, topic: &str) -> Outcome {
+    pub async fn echo(&mut self, topic: &str) -> Outcome {
         self.publish(topic, "hello").await?;
         let message = self.delivery().await?;
         ensure(message.topic == topic && message.payload == "hello", || format!("{message:?} is not what was sent"))

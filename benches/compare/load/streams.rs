@@ -26,8 +26,19 @@ pub struct Pair {
 impl Pair {
     /// The stream has carried a message when this returns.
     pub async fn open(lab: &Lab, proxy: &Proxy, upstream: &Upstream, kind: Stream, caller: usize) -> Outcome<Self> {
+        Self::open_as(lab, proxy, upstream, kind, caller, &lab.tokens.good[caller]).await
+    }
+
+    pub async fn open_as(
+        lab: &Lab,
+        proxy: &Proxy,
+        upstream: &Upstream,
+        kind: Stream,
+        caller: usize,
+        token: &str,
+    ) -> Outcome<Self> {
         let path = format!("/sensors/d{}/feed/{:x}", caller % CALLERS, fastrand::u64(..));
-        let bearer = format!("Authorization: Bearer {}\r\n", lab.tokens.good[caller]);
+        let bearer = format!("Authorization: Bearer {token}\r\n");
         let mut client = Wire::open(lab, proxy, "http/1.1").await?;
         if kind == Stream::Events {
             let request =

@@ -29,6 +29,7 @@ impl Upstream {
             // A failure here shows at the client, as a wrong answer.
             let mut connections = JoinSet::new();
             while let Ok((socket, _)) = listener.accept().await {
+                while connections.try_join_next().is_some() {}
                 if wire::tune(&socket).is_ok() {
                     connections.spawn(serve(Wire::new(socket), shared.clone()));
                 }

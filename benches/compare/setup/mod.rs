@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use process::Process;
 use process::{field, output};
-pub use tokens::Tokens;
+pub use tokens::{Mint, Tokens};
 pub use watchgate::ADMIN_TOKEN;
 
 use crate::plan::{Program, Row, STREAMS, Transport, Workload};
@@ -102,6 +102,17 @@ impl Lab {
 
     /// Starts a fresh process in a fresh folder, alone on its core.
     pub async fn start(&self, row: &Row, front: Front, upstream: SocketAddr) -> Outcome<Proxy> {
+        self.start_adapted(row, front, upstream, |usual| usual).await
+    }
+
+    /// `adapt` gets Watchgate's configuration.
+    pub async fn start_adapted(
+        &self,
+        row: &Row,
+        front: Front,
+        upstream: SocketAddr,
+        adapt: impl FnOnce(String) -> String,
+    ) -> Outcome<Proxy> {
         let folder = self.run();
         if folder.exists() {
             fs::remove_dir_all(&folder)?;
@@ -109,7 +120,7 @@ impl Lab {
         fs::create_dir(&folder)?;
         let wiring = Wiring { front, listen: self.port()?, upstream, admin: self.port()?, metrics: self.port()? };
         let arguments = match row.program {
-            Program::Watchgate => watchgate::configure(self, row, &wiring)?,
+            Program::Watchgate => watchgate::configure(self, row, &wiring, adapt)?,
             Program::Envoy => peers::envoy(self, &wiring)?,
             Program::Haproxy => peers::haproxy(self, &wiring)?,
             Program::Nginx => peers::nginx(self, &wiring)?,
@@ -182,7 +193,7 @@ impl Lab {
         })
     }
 
-    fn port(&self) -> Outcome<SocketAddr> {
+    pub fn port(&self) -> Outcome<SocketAddr> {
         let next = self.next_port.get();
         let free = (next..PORTS.end).chain(PORTS).find(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok());
         let port = free.ok_or("no port is free")?;

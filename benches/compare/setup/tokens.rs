@@ -1,4 +1,4 @@
-//! Synthetic RS256 tokens. Signing is slow, so key and tokens are kept between runs.
+//! Synthetic tokens. Signing with RS256 is slow, so that key and its tokens are kept between runs.
 
 use std::fs;
 use std::path::Path;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use ring::rsa::{KeyPair, PublicKeyComponents};
+use ring::signature::{Ed25519KeyPair, KeyPair as _};
 use serde_json::{Value, json};
 
 use super::process::output;
@@ -23,6 +24,32 @@ pub struct Tokens {
     /// Each with its fault and the status that it must get.
     pub bad: [(&'static str, String, u16); 5],
     pub key_set: String,
+}
+
+/// Signs quickly, for a load that needs ever new tokens.
+pub struct Mint(Ed25519KeyPair);
+
+impl Mint {
+    pub fn new() -> Outcome<Self> {
+        Ok(Self(
+            Ed25519KeyPair::from_pkcs8_maybe_unchecked(
+                rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519)?.serialized_der(),
+            )
+            .map_err(|error| error.to_string())?,
+        ))
+    }
+
+    pub fn key_set(&self) -> String {
+        json!({"keys": [{"kty": "OKP", "crv": "Ed25519", "kid": "k2", "x": BASE64.encode(self.0.public_key())}]})
+            .to_string()
+    }
+
+    /// For the subject `user-<number>`.
+    pub fn token(&self, number: usize, life: Duration) -> String {
+        let now = jiff::Timestamp::now().as_second();
+        let text = unsigned("EdDSA", "k2", number, json!({"iat": now, "exp": now + life.as_secs() as i64}));
+        format!("{text}.{}", BASE64.encode(self.0.sign(text.as_bytes())))
+    }
 }
 
 impl Tokens {
@@ -62,7 +89,7 @@ impl Tokens {
     }
 }
 
-fn sign(key: &KeyPair, number: usize, changes: Value) -> Outcome<String> {
+fn unsigned(algorithm: &str, key: &str, number: usize, changes: Value) -> String {
     let now = jiff::Timestamp::now().as_second();
     let mut claims = json!({
         "iss": ISSUER, "aud": AUDIENCE, "sub": format!("user-{number}"), "iat": now - 60,
@@ -74,8 +101,12 @@ fn sign(key: &KeyPair, number: usize, changes: Value) -> Outcome<String> {
     for (name, value) in changes.as_object().into_iter().flatten() {
         claims[name] = value.clone();
     }
-    let header = BASE64.encode(r#"{"alg":"RS256","typ":"JWT","kid":"k1"}"#);
-    let text = format!("{header}.{}", BASE64.encode(claims.to_string()));
+    let header = BASE64.encode(json!({"alg": algorithm, "typ": "JWT", "kid": key}).to_string());
+    format!("{header}.{}", BASE64.encode(claims.to_string()))
+}
+
+fn sign(key: &KeyPair, number: usize, changes: Value) -> Outcome<String> {
+    let text = unsigned("RS256", "k1", number, changes);
     let mut signature = vec![0; key.public().modulus_len()];
     key.sign(&ring::signature::RSA_PKCS1_SHA256, &ring::rand::SystemRandom::new(), text.as_bytes(), &mut signature)
         .map_err(|_| "signing failed")?;

@@ -14,9 +14,9 @@ pub const ADMIN_TOKEN: &str = "only-for-this-benchmark";
 const POLICIES: &str = include_str!("policies.cedar");
 
 /// Returns the program's arguments.
-pub fn configure(lab: &Lab, row: &Row, wiring: &Wiring) -> Outcome<String> {
+pub fn configure(lab: &Lab, row: &Row, wiring: &Wiring, adapt: impl FnOnce(String) -> String) -> Outcome<String> {
     let folder = lab.run();
-    fs::write(folder.join("watchgate.toml"), config(wiring))?;
+    fs::write(folder.join("watchgate.toml"), adapt(config(wiring)))?;
     fs::write(folder.join("admin.token"), ADMIN_TOKEN)?;
     fs::write(folder.join("jwks.json"), &lab.tokens.key_set)?;
     fs::create_dir(folder.join("policies"))?;
