@@ -101,7 +101,8 @@ pub struct IssuerConfig {
     pub jwks_file: Option<Spanned<PathBuf>>,
     pub ca_file: Option<Spanned<PathBuf>>,
     pub algorithms: Option<Spanned<OneOrMany<String>>>,
-    pub leeway: Option<Period>,
+    leeway: Option<Period>,
+    keep_revocations: Option<Period>,
     pub introspection: Option<IntrospectionConfig>,
     pub audience_claim: Option<Pointer>,
     pub subject_claim: Option<Pointer>,
@@ -118,6 +119,18 @@ impl Settings {
     pub fn addresses(&self) -> impl Iterator<Item = &Spanned<SocketAddr>> {
         let own = [self.admin.as_ref().map(|table| &table.address), self.metrics.as_ref().map(|table| &table.address)];
         self.listeners.iter().map(|table| &table.address).chain(own.into_iter().flatten())
+    }
+}
+
+impl IssuerConfig {
+    /// In seconds.
+    pub fn leeway(&self) -> i64 {
+        self.leeway.map_or(30, Period::whole_seconds)
+    }
+
+    /// In seconds.
+    pub fn keep_revocations(&self) -> i64 {
+        self.keep_revocations.map_or(365 * 86_400, Period::whole_seconds)
     }
 }
 

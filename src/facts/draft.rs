@@ -232,6 +232,7 @@ impl Draft {
 
     /// Replaces the one with the same id, if there is one.
     pub fn revoke(&mut self, revocation: Revocation) -> Result<(), Invalid> {
+        let revocation = self.facts().dated(revocation, self.0.now);
         if self.facts().revocations.len() >= MAX_REVOCATIONS {
             return Err(format!(
                 "the limit of {MAX_REVOCATIONS} revocations is reached; lift those whose tokens have expired"

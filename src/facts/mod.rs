@@ -15,6 +15,7 @@ mod outbox;
 mod people;
 mod policies;
 mod records;
+mod retention;
 mod revocation;
 mod schema;
 mod sharing;
@@ -40,6 +41,7 @@ pub use outbox::{Delivery, Event, EventStream, Queued, Status, event};
 pub use people::{Alias, Consent, Member, Membership, Person, Told};
 pub use policies::PolicyVersion;
 pub use records::{Client, Linking, Record, Refresh, SignIn, Spent, Totp, User};
+pub use retention::Retention;
 pub use revocation::{Revocation, Revoked, Scope};
 pub use schema::Schema;
 pub use sharing::{Hours, OWNER, Sharing, SharingRule, Whom};
@@ -128,6 +130,7 @@ impl Facts {
 
     fn is_revoked(&self, identity: &Identity) -> bool {
         self.ends(identity.own_names(), identity)
+            || self.is_below_floor(identity)
             || identity.certificate.as_ref().is_some_and(|shown| self.ends(shown.revocable_as(), &shown.holder))
     }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 use smol_str::SmolStr;
 
-use super::{Alias, Dossier, EventStream, FactKey, Heard, Observed, Person, PolicyVersion, Queued, Sharing};
+use super::{Alias, Dossier, EventStream, FactKey, Heard, Observed, Person, PolicyVersion, Queued, Retention, Sharing};
 use crate::clock::Unix;
 use crate::store::{Kind, Store, StoreError, Write};
 
@@ -164,6 +164,7 @@ records! {
     Sharing in sharing, at most 1_000_000;
     Dossier in dossiers, at most 2_000_000;
     Heard in heard, at most 10_000;
+    Retention in retentions, at most 10_000;
     Alias in aliases, at most 10_000_000;
     Person in people, at most 1_000_000;
     EventStream in event_streams, at most 10_000;

@@ -17,6 +17,9 @@ pub struct Revocation {
     /// The issue times, beyond `at_ms`, of tokens that had already been seen: their issuer's clock is ahead.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ahead: Vec<Unix>,
+    /// It was stored no earlier than this, where that is later than `at_ms`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub not_before: Option<Unix>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -42,7 +45,14 @@ impl Revocation {
 
     pub fn new(revoked: Revoked, block: bool, at_ms: i64) -> Self {
         // The time comes first, so that ids sort by age.
-        Self { id: format!("{at_ms:011x}{}", crate::unique::label(9)).into(), revoked, block, at_ms, ahead: Vec::new() }
+        Self {
+            id: format!("{at_ms:011x}{}", crate::unique::label(9)).into(),
+            revoked,
+            block,
+            at_ms,
+            ahead: Vec::new(),
+            not_before: None,
+        }
     }
 
     /// Whether this ends an identity that it names.

@@ -84,11 +84,9 @@ struct Assertion {
 
 impl Caller {
     pub(super) fn of_token(issuer: &Issuer, claims: &Json, proof: Proof, now: Unix) -> Result<Arc<Self>, Rejection> {
-        Self::bound(
-            claims::of_access_token(&issuer.config, claims, &proof.payload, proof.first_seen_ms, now)?,
-            Basis::Token(proof),
-            Binding::of(claims)?,
-        )
+        let identity = claims::of_access_token(&issuer.config, claims, &proof.payload, proof.first_seen_ms, now)?;
+        issuer.lives.note(&identity);
+        Self::bound(identity, Basis::Token(proof), Binding::of(claims)?)
     }
 
     /// `end` is that of its idle or absolute limit under the settings of `site`.
@@ -102,6 +100,10 @@ impl Caller {
         let expires = Some(end.min(record.refresh.as_ref().map_or(NEVER, |refresh| refresh.expires)));
         let times = Times { expires, ..Times::of(&issuer.config, &record.claims, NEVER)? };
         let identity = claims::identity(&issuer.config, &record.claims, &times, id.as_bytes(), record.started_ms)?;
+        // Without an end it is only being tried, before it is stored.
+        if end != NEVER {
+            issuer.lives.note(&identity);
+        }
         Self::new(
             Identity { sign_in: Some(id.clone()), ..identity },
             Basis::SignIn { id: id.clone(), record: record.clone(), site },

@@ -6,11 +6,10 @@ use smol_str::{SmolStr, format_smolstr};
 use super::Rejection;
 use super::binding::Binding;
 use crate::clock::{NEVER, Unix};
-use crate::config::{IssuerConfig, Period};
+use crate::config::IssuerConfig;
 use crate::facts::{Claim, EMAIL, EVENT_ID, Identity, uid};
 use crate::unique::{self, Serial};
 
-const LEEWAY: Period = Period::seconds(30);
 const MAX_NAME_BYTES: usize = 1024;
 
 pub struct Times {
@@ -23,7 +22,7 @@ pub struct Times {
 impl Times {
     /// Refuses claims that are not valid yet.
     pub fn of(config: &IssuerConfig, claims: &Json, now: Unix) -> Result<Self, Rejection> {
-        let leeway = config.leeway.unwrap_or(LEEWAY).whole_seconds();
+        let leeway = config.leeway();
         let time = |name| match claims.get(name).filter(|time| !time.is_null()) {
             Some(time) => time.as_f64().map(|seconds| Some(seconds as Unix)).ok_or("one of its times is not a number"),
             None => Ok(None),

@@ -150,6 +150,7 @@ impl Opaque {
             return Err(Rejection::Refused(Reason::Unavailable, "its issuer has not answered for too long"));
         }
         let identity = claims::of_any_token(&issuer.config, claims, self.token.as_bytes(), self.first_seen_ms, now)?;
+        issuer.lives.note(&identity);
         let identity = Identity { expires: identity.expires.min(answer.lapses(issuer)), ..identity };
         Caller::bound(identity, Basis::Introspected { token: self.clone(), answer, issuer: issuer.serial }, binding)
     }

@@ -9,6 +9,7 @@ use smol_str::SmolStr;
 use super::caller::Proof;
 use super::keys::ALGORITHMS;
 use super::keys::Fingerprint;
+use super::lives::Lives;
 use super::provider::ClientSecret;
 use super::token::{Token, is_token_shaped, parse_claims};
 use super::{Caller, KeySet, KeySource, Rejection};
@@ -32,6 +33,7 @@ pub struct Issuer {
     pub client: Option<ClientSecret>,
     /// Present when it is asked about opaque tokens.
     pub introspection: Option<ClientSecret>,
+    pub lives: Arc<Lives>,
     last_hint: AtomicI64,
 }
 
@@ -182,6 +184,7 @@ impl Issuers {
         };
         let unchanged = before.filter(|(issuer, _)| issuer.config == *config);
         let serial = unchanged.map_or_else(Serial::next, |(issuer, _)| issuer.serial);
+        let lives = before.map(|(issuer, _)| issuer.lives.clone()).unwrap_or_default();
         let client = match &config.sign_in {
             Some(table) => {
                 let secret = Secret::new("client_secret_file", &table.client_secret_file, &table.client_secret_env);
@@ -197,7 +200,15 @@ impl Issuers {
             None => None,
         };
         Some((
-            Arc::new(Issuer { serial, config: config.clone(), source, client, introspection, last_hint: 0.into() }),
+            Arc::new(Issuer {
+                serial,
+                config: config.clone(),
+                source,
+                client,
+                introspection,
+                lives,
+                last_hint: 0.into(),
+            }),
             keys,
         ))
     }

@@ -9,6 +9,7 @@ mod fetch;
 mod introspection;
 mod issuer;
 mod keys;
+mod lives;
 mod minter;
 mod openid;
 mod peers;

@@ -50,6 +50,7 @@ impl Monitor {
         // The first second is counted from here.
         self.activity.sample(self.clock.now());
         self.spawn("activity", |monitor| monitor.each_second(|monitor| monitor.activity.sample(monitor.clock.now())))?;
+        self.spawn("pruning", |monitor| monitor.keep_pruning())?;
         self.spawn("files", Self::keep_watching)?;
         self.spawn("reports", move |monitor| monitor.keep_storing_reports(&queue))?;
         self.spawn("unsaved", |monitor| monitor.each_second(|monitor| _ = monitor.save_unsaved()))?;

@@ -24,6 +24,7 @@ mod peers;
 mod policies;
 mod possession;
 mod providers;
+mod pruning;
 mod pulse;
 mod recent;
 mod record;

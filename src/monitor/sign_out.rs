@@ -33,7 +33,7 @@ impl Edit {
                 self.facts.remove_record::<SignIn>(&id);
             }
         }
-        self.facts.revoke(Revocation { id, revoked, block: false, at_ms, ahead })
+        self.facts.revoke(Revocation { id, ahead, ..Revocation::new(revoked, false, at_ms) })
     }
 
     /// Those of a subject or a session.

@@ -1,3 +1,6 @@
+#[path = "pruning_tests.rs"]
+mod pruning;
+
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
 

@@ -42,6 +42,7 @@ kinds! {
     Sharing = "sharing",
     Dossier = "dossier",
     Heard = "heard",
+    Retention = "retention",
     Alias = "alias",
     Person = "person",
     EventStream = "event_stream",

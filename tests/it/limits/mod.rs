@@ -3,6 +3,7 @@
 mod balancers;
 mod clients;
 mod heads;
+mod pruning;
 mod sizes;
 
 use std::net::{Ipv4Addr, SocketAddr};

@@ -100,11 +100,11 @@ fn json_has_32_levels_in_a_body_a_token_and_the_admin_api() {
 }
 
 #[test]
-fn a_condition_has_256_levels_as_cedar_counts_them() {
+fn a_condition_has_256_levels_and_is_decided_at_that_depth() {
     let scene = limited("");
     let reload = |levels: usize| {
-        // Five are those of the innermost test and of the policy around it.
-        let condition = format!("{}context.env has open{}", "(".repeat(levels - 5), ")".repeat(levels - 5));
+        // A chain of n terms has n + 4 levels, with those of its innermost term.
+        let condition = vec!["context.env has open"; levels - 4].join(" && ");
         scene.write("policies/main.cedar", format!("permit (principal, action, resource) when {{ {condition} }};"));
         scene.admin("POST", "/v1/reload", Value::Null)
     };
