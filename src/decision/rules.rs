@@ -15,7 +15,7 @@ use super::index::{Index, Scope};
 use super::memo::Uses;
 use super::reads::Reads;
 use super::sharing::Offers;
-use super::syntax::MAX_DEPTH;
+use super::syntax::{MAX_DEPTH, too_deep};
 use super::time::Timing;
 use super::trust::Trust;
 use crate::config::{Loader, Place, Problem, Severity, Source, SourceConfig};
@@ -262,6 +262,10 @@ fn validate(
 
 fn parse(source: &Source, validator: Option<&Validator>, loader: &mut Loader) -> Option<PolicySet> {
     const MOST_ERRORS: usize = 10;
+    if let Some(offset) = too_deep(&source.text) {
+        loader.report(source.at_offset(offset).error(format!("brackets nest deeper than the limit of {MAX_DEPTH}")));
+        return None;
+    }
     match parse_policyset_and_also_return_policy_text(&source.text, Some(MAX_DEPTH)) {
         Ok((_, set)) => {
             loader.problems.extend(

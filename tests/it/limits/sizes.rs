@@ -102,15 +102,17 @@ fn json_has_32_levels_in_a_body_a_token_and_the_admin_api() {
 #[test]
 fn a_condition_has_256_levels_and_is_decided_at_that_depth() {
     let scene = limited("");
-    let reload = |levels: usize| {
-        // A chain of n terms has n + 4 levels, with those of its innermost term.
-        let condition = vec!["context.env has open"; levels - 4].join(" && ");
+    let reload = |condition: String| {
         scene.write("policies/main.cedar", format!("permit (principal, action, resource) when {{ {condition} }};"));
         scene.admin("POST", "/v1/reload", Value::Null)
     };
-    assert_eq!(reload(256).status, 200);
-    for levels in [257, 20_000] {
-        assert_contains(&reload(levels).text(), "limit of 256");
+    let brackets = "([{".repeat(100);
+    assert_eq!(reload(format!("// {brackets}\n\"\\\"{brackets}\" != \"\"")).status, 200, "they are only text");
+    // A chain of n terms has n + 4 levels, with those of its innermost term.
+    let chain = |levels: usize| vec!["context.env has open"; levels - 4].join(" && ");
+    assert_eq!(reload(chain(256)).status, 200);
+    for condition in [chain(257), format!("{}true{}", "(".repeat(1_000_000), ")".repeat(1_000_000))] {
+        assert_contains(&reload(condition).text(), "limit of 256");
     }
     assert_eq!(scene.verdict(&scene.token("alice")), "403 no_permit");
     scene.set_environment(json!({"open": true}));
