@@ -87,7 +87,8 @@ pub fn nats_settings(Config { source, settings }: &Config, loader: &mut Loader) 
     let store = settings.store.as_ref()?;
     let place = source.at(store.url.as_ref()?);
     let mut read = |file: &Option<Spanned<PathBuf>>| file.as_ref().and_then(|file| loader.read_named(source, file));
-    let (authorities, own) = (read(&store.ca_file), read(&store.cert).zip(read(&store.key)));
+    let (authorities, chain) = (read(&store.ca_file), read(&store.cert));
+    let own = chain.zip(store.key().optional(source, loader).flatten());
     let [password, token, credentials] = store.secrets().map(|secret| secret.optional(source, loader).flatten());
     let login = match (store.user.as_ref().zip(password), token, credentials) {
         (Some((user, password)), ..) => {

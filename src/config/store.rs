@@ -26,7 +26,8 @@ pub struct StoreConfig {
     pub replicas: Option<Spanned<usize>>,
     pub ca_file: Option<Spanned<PathBuf>>,
     pub cert: Option<Spanned<PathBuf>>,
-    pub key: Option<Spanned<PathBuf>>,
+    key: Option<Spanned<PathBuf>>,
+    key_env: Option<Spanned<String>>,
     pub user: Option<Spanned<String>>,
     password_file: Option<Spanned<PathBuf>>,
     password_env: Option<Spanned<String>>,
@@ -59,6 +60,10 @@ impl StoreConfig {
         self.ca_file.is_some() || self.cert.is_some() || self.servers().iter().any(is_secure)
     }
 
+    pub fn key(&self) -> Secret<'_> {
+        Secret::new("key", &self.key, &self.key_env)
+    }
+
     /// The password, the token and the credentials.
     pub fn secrets(&self) -> [Secret<'_>; 3] {
         [
@@ -88,7 +93,7 @@ pub(super) fn validate(Config { source, settings }: &Config, loader: &mut Loader
         loader.report(place.warning("signing keys and all facts cross the network in the clear; use tls://"));
     }
     let rules = [
-        (store.cert.is_some() != store.key.is_some(), "`cert` and `key` go together"),
+        (store.cert.is_some() != store.key().is_given(), "`cert` and `key` go together"),
         (store.user.is_some() != has_password, "`user` and a password go together"),
         (
             logins.iter().filter(|is_given| **is_given).count() > 1,

@@ -7,6 +7,7 @@ const ISSUER: &str = "[[issuer]]\nname = \"corp\"\nurl = \"https://corp.example\
 const SOURCE: &str = "[[signal_source]]\nname = \"edr\"\nissuer = \"https://edr.example\"\naudience = \"gateway\"\nsubjects_of = \"city\"";
 const SIGN_IN: &str = "[sign_in]\norigins = \"https://dash.example\"\n\
     [[issuer]]\nname = \"local\"\nurl = \"https://dash.example/.watchgate\"\naudience = \"gateway\"\nbuiltin = true";
+const STORE: &str = "[store]\nurl = \"tls://localhost:1\"";
 const APP: &str = "[[route]]\nname = \"app\"\npath = \"/\"\nupstream = \"https://app.example\"";
 const BROKER: &str = "[[route]]\nname = \"broker\"\npath = \"/mqtt\"\nprotocol = \"mqtt\"\n\
     upstream = \"mqtt://127.0.0.1:1\"\nusername = \"gateway\"";
@@ -30,6 +31,9 @@ fn every_secret_comes_from_a_file_or_a_variable_and_a_mistake_shows_its_line_but
         (format!("{SIGN_IN}\n{party}\n@"), "secret_file", SECRET, true),
         (format!("{BROKER}\n@"), "password_file", SECRET, false),
         (format!("{APP}\n[route.upstream_tls]\ncert = \"cert.pem\"\n@"), "key", &leaf.key, true),
+        (format!("{STORE}\nuser = \"gateway\"\n@"), "password_file", SECRET, false),
+        (format!("{STORE}\n@"), "token_file", SECRET, false),
+        (format!("{STORE}\ncert = \"cert.pem\"\n@"), "key", &leaf.key, false),
         ("[federation]\n@".to_owned(), "key_file", &rsa, false),
         (
             "[[listener]]\naddress = \"127.0.0.1:1\"\n[listener.tls]\ncert = \"cert.pem\"\n@".to_owned(),

@@ -54,6 +54,15 @@ fn clients_under_load_notice_nothing_but_the_end_of_their_streams() {
 }
 
 #[test]
+fn a_node_of_a_cluster_restarts_unnoticed_too() {
+    let (nats, upstream) = (Nats::single(), Upstream::start());
+    let [node, other] = Site::new().settings("drain = \"60s\"").app(&upstream).start_nodes(&nats, ["a", "b"], "");
+    let token = node.token("user-0");
+    assert_unnoticed(&node, &upstream, || restart(&node));
+    assert_eq!(other.get("/", &token).verdict(), "401 revoked");
+}
+
+#[test]
 fn while_the_old_version_drains_it_enforces_and_new_clients_wait_for_the_new_one() {
     let scene = Scene::with(|site| site.settings("drain = \"60s\""));
     let (bob, mut idle) = (scene.token("bob"), scene.connect());
