@@ -11,7 +11,7 @@ export PATH := $(PATH):/usr/sbin
 BUILD_PACKAGES := cc=gcc c++=g++ cmake
 DEMO_PACKAGES := curl mosquitto
 TEST_PACKAGES := chromium mosquitto_sub=mosquitto-clients openssl prometheus systemd-analyze=systemd
-TEST_PACKAGES += fakeroot man=man-db haproxy prlimit=util-linux
+TEST_PACKAGES += fakeroot faketime man=man-db haproxy prlimit=util-linux
 DIST_PACKAGES := dpkg-shlibdeps=dpkg-dev
 BENCH_PACKAGES := haproxy mosquitto nginx=nginx-light openssl setpriv=util-linux
 

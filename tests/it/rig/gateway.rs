@@ -5,8 +5,8 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use super::site::{ADMIN_TOKEN, CAPPED, MEMORY_CAP};
-use super::{Process, Request, Response, Site, Wire, eventually, wait_for, watchgate};
+use super::site::ADMIN_TOKEN;
+use super::{Process, Request, Response, Site, Wire, eventually, wait_for};
 
 /// It dereferences to its `Site`.
 pub struct Gateway {
@@ -23,7 +23,7 @@ impl Gateway {
 
     /// `command` is some other way to run `watchgate run` on this site.
     #[track_caller]
-    pub fn start_as(site: Site, command: &mut std::process::Command) -> Self {
+    pub fn start_as(site: Site, command: &mut Command) -> Self {
         let mut process = Process::spawn(command);
         process.wait_until("it is ready", |process| process.stderr().contains(" is ready"));
         Self { process, site }
@@ -142,14 +142,7 @@ impl Deref for Gateway {
 
 #[track_caller]
 fn launch(site: &Site, stdout: Option<Stdio>) -> Process {
-    let mut command = watchgate(site.folder(), &["run"]);
-    if site.path(CAPPED).exists() {
-        // From the start, because the allocator would otherwise have reserved more than the cap.
-        let plain = std::mem::replace(&mut command, Command::new("prlimit"));
-        command.args([&format!("--data={MEMORY_CAP}"), "--core=0"]).arg(plain.get_program()).args(plain.get_args());
-        command.current_dir(site.folder()).env_clear().stdin(Stdio::null());
-    }
-    let mut process = Process::spawn_with_stdout(&mut command, stdout);
+    let mut process = Process::spawn_with_stdout(&mut site.run_command(), stdout);
     process.wait_until("it is ready", |process| process.stderr().contains(" is ready"));
     process
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -11,8 +12,6 @@ use super::{Gateway, Issuer, Nats, Port, Ran, Upstream, assert_contains, watchga
 pub const PERMIT_ALL: &str = "permit (principal, action, resource);\n";
 /// Bytes of writable memory, most of which the stacks of threads take without using them.
 pub const MEMORY_CAP: usize = 512 << 20;
-/// While this file is in a site's folder, its gateway starts under the cap.
-pub(super) const CAPPED: &str = "capped";
 pub(super) const ADMIN_TOKEN: &str = "synthetic-admin-token";
 
 /// It starts with a plain listener, the admin API, metrics, the issuer `city` (keys in `jwks.json`), no
@@ -23,6 +22,7 @@ pub struct Site {
     pub admin_port: Port,
     pub metrics_port: Port,
     folder: TempDir,
+    wrapper: Vec<String>,
 }
 
 impl Default for Site {
@@ -43,7 +43,7 @@ impl Site {
             issuer.url
         );
         let keys = issuer.jwks();
-        Self { issuer, port, admin_port, metrics_port, folder: TempDir::new().unwrap() }
+        Self { issuer, port, admin_port, metrics_port, folder: TempDir::new().unwrap(), wrapper: Vec::new() }
             .file("watchgate.toml", config)
             .file("admin.token", ADMIN_TOKEN)
             .file("jwks.json", keys)
@@ -91,12 +91,28 @@ impl Site {
 
     /// The kernel refuses the gateway memory beyond [`MEMORY_CAP`], which ends it.
     pub fn capped(self) -> Self {
-        self.settings("threads = 2").file(CAPPED, "")
+        // From the start, because the allocator would otherwise have reserved more than the cap.
+        self.settings("threads = 2").under(&["prlimit", &format!("--data={MEMORY_CAP}"), "--core=0"])
     }
 
     pub fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
         self.write(name, content);
         self
+    }
+
+    /// The gateway will be started through this command, such as `env` or `prlimit`, which must `exec` it.
+    pub fn under(self, wrapper: &[&str]) -> Self {
+        Self { wrapper: wrapper.iter().map(|word| word.to_string()).collect(), ..self }
+    }
+
+    /// `watchgate run`, under the wrapper if there is one.
+    pub fn run_command(&self) -> Command {
+        let direct = watchgate(self.folder(), &["run"]);
+        let Some((program, arguments)) = self.wrapper.split_first() else { return direct };
+        let mut command = Command::new(program);
+        command.args(arguments).arg(direct.get_program()).args(direct.get_args());
+        command.current_dir(self.folder()).env_clear().stdin(Stdio::null());
+        command
     }
 
     #[track_caller]
@@ -111,9 +127,7 @@ impl Site {
 
     /// The same issuer and files, without the state, on ports of its own: another node of this site.
     pub fn sibling(&self) -> Self {
-        let [port, admin_port, metrics_port] = [(); 3].map(|()| Port::reserve());
-        let other =
-            Self { issuer: self.issuer.clone(), port, admin_port, metrics_port, folder: TempDir::new().unwrap() };
+        let other = Self { issuer: self.issuer.clone(), ..Self::new() };
         copy_files(self.folder(), other.folder());
         let ports = |site: &Self| [&site.port, &site.admin_port, &site.metrics_port].map(|port| format!("{port}\""));
         let config = ports(self)
