@@ -23,7 +23,7 @@ NODE_MODULES := $(NODE_FOLDERS:%=%node_modules/.package-lock.json)
 
 # Two package installs cannot run at once.
 .NOTPARALLEL:
-.PHONY: help build demo demo-federation test lint fuzz bench bench-core soak dist install setup setup-build
+.PHONY: help build demo demo-federation demo-cluster test lint fuzz bench bench-core bench-size soak dist install setup setup-build
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
@@ -42,6 +42,12 @@ demo-federation: setup-build ## walk through federation between five processes; 
 	@scripts/venv.sh demo/requirements.txt
 	cargo build --locked
 	@exec $(PYTHON) -m demo.federation --watchgate "$(CARGO_TARGET_DIR)/debug/watchgate" $(DEMO)
+
+demo-cluster: setup-build ## put three gateways on three NATS servers through faults; DEMO=--exit stops after it
+	@scripts/packages.sh curl
+	@scripts/venv.sh demo/requirements.txt
+	cargo build --locked
+	@exec $(PYTHON) -m demo.cluster --watchgate "$(CARGO_TARGET_DIR)/debug/watchgate" $(DEMO)
 
 test: setup ## run every test
 	cargo test --locked

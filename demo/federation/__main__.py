@@ -1,18 +1,16 @@
 """Walks through five use cases of federation between separate processes, and leaves them running until Ctrl-C."""
 
-import argparse
 import asyncio
 import contextlib
-import sys
 import tempfile
 from pathlib import Path
 
 from aiohttp import ClientError
 
-from demo import city
+from demo import city, launcher
 from demo.federation.tour import Tour
 from demo.federation.world import USERS, World, running
-from demo.processes import DemoError, PortTakenError, listen, until_signalled
+from demo.processes import DemoError, listen
 
 
 def invite(world: World, folder: Path) -> None:
@@ -43,23 +41,5 @@ async def run_sites(watchgate: Path, stays: bool) -> None:
             await asyncio.Event().wait()
 
 
-async def run(watchgate: Path, stays: bool) -> None:
-    with until_signalled():
-        with contextlib.suppress(PortTakenError):
-            return await run_sites(watchgate, stays)
-        await run_sites(watchgate, stays)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="demo.federation", description=__doc__)
-    parser.add_argument("--watchgate", type=Path, required=True, help="the built binary")
-    parser.add_argument("--exit", action="store_true", help="stop after the tour")
-    arguments = parser.parse_args()
-    try:
-        asyncio.run(run(arguments.watchgate.resolve(), stays=not arguments.exit))
-    except (DemoError, OSError) as error:
-        sys.exit(f"demo: {error}")
-
-
 if __name__ == "__main__":
-    main()
+    launcher.main("demo.federation", __doc__, run_sites)

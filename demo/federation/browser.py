@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Iterable
 from aiohttp import ClientPayloadError, ClientResponse, ClientSession, ClientTimeout, CookieJar, TCPConnector
 from yarl import URL
 
+from demo.checks import PATIENCE_SECONDS, require
 from demo.federation.certificates import device
-from demo.federation.checks import PATIENCE_SECONDS, require
 from demo.federation.pages import Form, Page
 from demo.federation.world import USERS, Site, World
 from demo.processes import DemoError

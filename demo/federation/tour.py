@@ -3,8 +3,8 @@
 import contextlib
 from functools import partial
 
+from demo.checks import chapter, expect, expect_soon, require, say, show
 from demo.federation.browser import Browser
-from demo.federation.checks import chapter, expect, expect_soon, require, say, show
 from demo.federation.pages import Form
 from demo.federation.world import RELYING, Site, World
 

@@ -1,4 +1,4 @@
-//! `make demo`: its printed commands, its dashboard in Chromium, and how it ends. Also `make demo-federation`.
+//! `make demo`: its printed commands, its dashboard in Chromium, and how it ends. Also the two demos that give a tour.
 
 use std::fs;
 use std::io::Write;
@@ -39,16 +39,24 @@ impl Demo {
     }
 
     /// The tour checks each of its steps. It is awaited part by part, so that each has the whole patience.
-    fn tour_federation(flags: &[&str]) -> Self {
-        let mut demo = Self::spawn(&[&["demo.federation"], flags].concat());
-        for part in ["Five Watchgates", "\n1. ", "\n2. ", "\n3. ", "\n4. ", "\n5. ", "All five use cases went"] {
+    fn tour(arguments: &[&str], parts: &[&str]) -> Self {
+        let mut demo = Self::spawn(arguments);
+        for part in parts {
             demo.process.wait_until(&format!("the tour prints {part:?}"), |demo| demo.stdout().contains(part));
         }
         demo
     }
 
+    fn tour_federation(flags: &[&str]) -> Self {
+        let parts = ["Five Watchgates", "\n1. ", "\n2. ", "\n3. ", "\n4. ", "\n5. ", "All five use cases went"];
+        Self::tour(&[&["demo.federation"], flags].concat(), &parts)
+    }
+
+    /// A tour's results are indented further.
     fn commands(&self) -> Vec<String> {
-        self.process.stdout().lines().filter_map(|line| line.strip_prefix("    ")).map(str::to_owned).collect()
+        let printed = self.process.stdout();
+        let indented = printed.lines().filter_map(|line| line.strip_prefix("    "));
+        indented.filter(|line| !line.starts_with(' ')).map(str::to_owned).collect()
     }
 
     fn address(&self) -> String {
@@ -91,19 +99,24 @@ impl Drop for Demo {
     }
 }
 
-#[test]
-fn the_commands_that_the_demo_prints_do_what_it_says() {
-    let mut demo = Demo::start();
+/// Pastes a command into one lasting shell, and waits for its answers.
+fn terminal() -> impl FnMut(&str, &[&str]) {
     let (input, mut keyboard) = std::io::pipe().unwrap();
     let mut shell = Process::spawn(Command::new("bash").stdin(input).env("no_proxy", "127.0.0.1"));
-    let mut paste = |command: &str, answers: &[&str]| {
+    move |command, answers| {
         let (out, err) = (shell.stdout().len(), shell.stderr().len());
         writeln!(keyboard, "{command}").unwrap();
         shell.wait_until(&format!("`{command}` prints {answers:?}"), |shell| {
             let printed = format!("{}{}", &shell.stdout()[out..], &shell.stderr()[err..]);
             answers.iter().all(|answer| printed.contains(answer))
         });
-    };
+    }
+}
+
+#[test]
+fn the_commands_that_the_demo_prints_do_what_it_says() {
+    let mut demo = Demo::start();
+    let mut paste = terminal();
     let commands: [String; 10] = demo.commands().try_into().unwrap();
     let [token, paths, allowed, denied, step_up, mqtt, sse, revoke, sign_in, floodgate] = &commands;
 
@@ -182,6 +195,21 @@ fn after_the_federation_tour_its_sites_stay_until_ctrl_c() {
     let page = demo.printed("Provider");
     let address = page.strip_prefix("http://").unwrap().strip_suffix("/.watchgate/consent").unwrap();
     assert!(TcpStream::connect(address).is_ok());
+    demo.signal_group("INT");
+    demo.assert_leaves_nothing();
+}
+
+#[test]
+fn the_cluster_tour_passes_and_the_commands_that_it_then_prints_work() {
+    let parts = ["Three gateways", "\n1. ", "\n2. ", "\n3. ", "The cable is back", "All three parts went", "Ctrl-C"];
+    let mut demo = Demo::tour(&["demo.cluster"], &parts);
+    let [shorthand, follow, list, revoke, freeze]: [String; 5] = demo.commands().try_into().unwrap();
+    let mut paste = terminal();
+    paste(&shorthand, &[]);
+    paste(&follow, &[r#"data: {"sensor": "air""#]);
+    paste(&list, &["\nc ", "city/erin"]);
+    paste(&revoke, &["Revoked subject city/erin", "curl: (18)"]);
+    paste(&format!("{freeze}; echo thawed"), &["Revoked subject city/dave", "thawed"]);
     demo.signal_group("INT");
     demo.assert_leaves_nothing();
 }

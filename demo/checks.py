@@ -1,4 +1,4 @@
-"""Telling the tour. Each result is printed as it came, and ends the demo if it is not the expected one."""
+"""Telling a tour. Each result is printed as it came, and ends the demo if it is not the expected one."""
 
 import asyncio
 import textwrap

@@ -1,0 +1,1 @@
+"""Three gateways on three NATS servers."""

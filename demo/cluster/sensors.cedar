@@ -1,0 +1,2 @@
+@id("read-sensors")
+permit (principal, action == Action::"read", resource is Sensor);
