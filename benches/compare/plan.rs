@@ -68,6 +68,8 @@ pub struct Row {
     /// Streams that are open beside the measured work.
     pub streams: usize,
     pub facts_change: bool,
+    /// It is one of three nodes on three NATS servers.
+    pub is_clustered: bool,
 }
 
 impl Row {
@@ -75,7 +77,16 @@ impl Row {
     pub const ENVOY: Self = Self::new("envoy", Program::Envoy);
 
     const fn new(name: &'static str, program: Program) -> Self {
-        Self { name, program, policies: 0, entities: 0, revocations: 0, streams: 0, facts_change: false }
+        Self {
+            name,
+            program,
+            policies: 0,
+            entities: 0,
+            revocations: 0,
+            streams: 0,
+            facts_change: false,
+            is_clustered: false,
+        }
     }
 }
 
@@ -104,6 +115,7 @@ pub fn all() -> Vec<Workload> {
     let large = Row { policies: 10_000, entities: 100_000, ..named("watchgate-large") };
     let changing = Row { facts_change: true, ..named("watchgate-changing") };
     let streams = [Row { streams: STREAMS / 10, ..named("800-streams") }, Row { streams: STREAMS, ..named("8k-streams") }];
+    let member = Row { is_clustered: true, ..named("cluster-node") };
     let growth = [
         Row { policies: 1000, ..named("1k-policies") }, Row { policies: 10_000, ..named("10k-policies") },
         Row { entities: 10_000, ..named("10k-entities") }, Row { entities: 100_000, ..named("100k-entities") },
@@ -128,6 +140,8 @@ pub fn all() -> Vec<Workload> {
         workload("revoke-one", "Revoking one subject among many streams", Job::RevokeOne, &streams),
         workload("revoke-all", "Revoking the subject of all streams", Job::RevokeAll, &streams),
         workload("revoke-lockdown", "A lockdown that ends every subject's stream", Job::Lockdown, &streams),
+        workload("cluster-http", "Small HTTP requests, alone and in a cluster", Job::Requests, &[ours, member]),
+        workload("cluster-revoke", "Revoking on one node, closing on another", Job::RevokeOne, &[Row { streams: STREAMS, ..member }]),
         workload("growth", "Ten times the policies, entities, revocations, streams", Job::Growth, &growth),
     ]
 }

@@ -90,7 +90,7 @@ pub async fn latency(lab: &Lab, row: &Row, rate: f64) -> Outcome<Figures> {
 
 /// Changes an attribute that the callers' decisions read. Returns the changes a second that were acknowledged.
 async fn change_facts(lab: &Lab, proxy: &Proxy) -> Outcome<f64> {
-    let mut wire = Wire::plain(proxy.wiring.admin).await?;
+    let mut wire = Wire::plain(proxy.operator).await?;
     let (start, mut ticks, mut count) = (Instant::now(), tokio::time::interval(CHANGE_EVERY), 0);
     while start.elapsed() < lab.duration {
         ticks.tick().await;

@@ -30,7 +30,7 @@ pub async fn one(lab: &Lab, row: &Row) -> Outcome<Figures> {
     let proxy = lab.start(row, Front::Http, upstream.address).await?;
     let count = lab.scaled(row.streams);
     let mut others = open_many(lab, &proxy, &upstream, Stream::WebSocket, 0..count).await?;
-    let (mut wire, done) = (Wire::plain(proxy.wiring.admin).await?, Cell::new(false));
+    let (mut wire, done) = (Wire::plain(proxy.operator).await?, Cell::new(false));
     lab.announce(&proxy);
     let chatter = try_join_all(others.iter_mut().step_by(BUSY_SHARE).map(async |pair| {
         tokio::time::sleep(BUSY_PAUSE.mul_f64(fastrand::f64())).await;
@@ -65,7 +65,7 @@ pub async fn all(lab: &Lab, row: &Row, job: Job) -> Outcome<Figures> {
         _ => ("POST /v1/revocations", json!({"issuer": "city", "subject": "user-0"})),
     };
     lab.announce(&proxy);
-    let time = cut(&mut Wire::plain(proxy.wiring.admin).await?, call, &body, &mut pairs, false).await?;
+    let time = cut(&mut Wire::plain(proxy.operator).await?, call, &body, &mut pairs, false).await?;
     Ok(vec![(ALL_CLOSED, time.as_secs_f64() * 1e3)])
 }
 

@@ -15,7 +15,7 @@ enum Bound {
 type Target = (&'static str, &'static str, &'static str, &'static str, Option<&'static str>, Bound);
 
 #[rustfmt::skip]
-const TARGETS: [Target; 19] = {
+const TARGETS: [Target; 21] = {
     use Bound::{AtLeast, AtMost, Below};
     const OURS: &str = "watchgate";
     [
@@ -38,6 +38,8 @@ const TARGETS: [Target; 19] = {
         ("revoke-one", "p99 ms among 8,000", P99, "8k-streams", None, AtMost(10.0)),
         ("revoke-all", "ms for 8,000", ALL_CLOSED, "8k-streams", None, AtMost(500.0)),
         ("revoke-lockdown", "ms for 8,000", ALL_CLOSED, "8k-streams", None, AtMost(500.0)),
+        ("cluster-http", "CPU, against a single node", PER_REQUEST, "cluster-node", Some(OURS), AtMost(1.05)),
+        ("cluster-revoke", "p99 ms among 8,000", P99, "cluster-node", None, AtMost(50.0)),
     ]
 };
 

@@ -1,5 +1,6 @@
 //! What a trial stands on: keys, cores, programs and their configuration.
 
+mod cluster;
 mod peers;
 mod process;
 mod tokens;
@@ -33,6 +34,7 @@ pub struct Lab {
     shrink: usize,
     watchgate: PathBuf,
     envoy: PathBuf,
+    nats: PathBuf,
     cores: Vec<usize>,
     next_port: Cell<u16>,
     _lock: File,
@@ -58,6 +60,9 @@ pub struct Wiring {
 pub struct Proxy {
     pub process: Process,
     pub wiring: Wiring,
+    /// The admin API that changes go to: in a cluster, another node's.
+    pub operator: SocketAddr,
+    _others: Vec<Process>,
 }
 
 impl Lab {
@@ -79,6 +84,7 @@ impl Lab {
                 options.watchgate.as_deref().unwrap_or(env!("CARGO_BIN_EXE_watchgate").as_ref()),
             )?,
             envoy: std::path::absolute(options.envoy.clone().unwrap_or(target.join("venv/bin/envoy")))?,
+            nats: std::path::absolute(target.join("venv/bin/nats-server"))?,
             cores: process::cores()?,
             next_port: Cell::new(fastrand::u16(PORTS)),
             folder,
@@ -118,17 +124,20 @@ impl Lab {
             fs::remove_dir_all(&folder)?;
         }
         fs::create_dir(&folder)?;
-        let wiring = Wiring { front, listen: self.port()?, upstream, admin: self.port()?, metrics: self.port()? };
+        if row.is_clustered {
+            return cluster::start(self, row, front, upstream).await;
+        }
+        let wiring = self.wire(front, upstream)?;
         let arguments = match row.program {
-            Program::Watchgate => watchgate::configure(self, row, &wiring, adapt)?,
+            Program::Watchgate => watchgate::configure(self, row, &wiring, &folder, adapt)?,
             Program::Envoy => peers::envoy(self, &wiring)?,
             Program::Haproxy => peers::haproxy(self, &wiring)?,
             Program::Nginx => peers::nginx(self, &wiring)?,
             Program::Pingora => format!("bare {} {upstream}", wiring.listen),
         };
-        let (program, core) = (self.path(row.program)?, self.cores[self.cores.len() - 1]);
+        let (program, core) = (self.path(row.program)?, self.proxy_core());
         let process = Process::start(&program, &arguments, &folder, core, wiring.listen).await?;
-        Ok(Proxy { process, wiring })
+        Ok(Proxy { process, wiring, operator: wiring.admin, _others: Vec::new() })
     }
 
     /// Mosquitto, on the core of the load.
@@ -156,6 +165,9 @@ impl Lab {
         }
         if workload.name.contains("mqtt") {
             versions.push(format!("Mosquitto {}", version_in(&process::says(&system("mosquitto"), "-h")?)));
+        }
+        if workload.rows.iter().any(|row| row.is_clustered) {
+            versions.push(format!("NATS {}", version_in(&process::says(&self.nats, "-v")?)));
         }
         Ok(format!(
             "{}; {}; {} cores of {}, Linux {}; {} s a timed trial",
@@ -191,6 +203,14 @@ impl Lab {
             Program::Nginx => system("nginx"),
             Program::Pingora => std::env::current_exe()?,
         })
+    }
+
+    fn proxy_core(&self) -> usize {
+        self.cores[self.cores.len() - 1]
+    }
+
+    fn wire(&self, front: Front, upstream: SocketAddr) -> Outcome<Wiring> {
+        Ok(Wiring { front, listen: self.port()?, upstream, admin: self.port()?, metrics: self.port()? })
     }
 
     pub fn port(&self) -> Outcome<SocketAddr> {

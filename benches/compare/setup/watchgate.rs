@@ -14,8 +14,13 @@ pub const ADMIN_TOKEN: &str = "only-for-this-benchmark";
 const POLICIES: &str = include_str!("policies.cedar");
 
 /// Returns the program's arguments.
-pub fn configure(lab: &Lab, row: &Row, wiring: &Wiring, adapt: impl FnOnce(String) -> String) -> Outcome<String> {
-    let folder = lab.run();
+pub fn configure(
+    lab: &Lab,
+    row: &Row,
+    wiring: &Wiring,
+    folder: &Path,
+    adapt: impl FnOnce(String) -> String,
+) -> Outcome<String> {
     fs::write(folder.join("watchgate.toml"), adapt(config(wiring)))?;
     fs::write(folder.join("admin.token"), ADMIN_TOKEN)?;
     fs::write(folder.join("jwks.json"), &lab.tokens.key_set)?;
