@@ -9,7 +9,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, OpenFlags, OptionalExtension};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
 use super::record::sum_of;
 use super::{Kind, Records, StoreError, Write};
@@ -191,5 +191,10 @@ fn gone_back(by: i64) -> StoreError {
 }
 
 fn at(folder: &Path, error: StoreError) -> StoreError {
+    let is_damage = |code| matches!(code, ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase);
+    let error = match error {
+        StoreError::Database(cause) if cause.sqlite_error_code().is_some_and(is_damage) => damaged(&cause.to_string()),
+        other => other,
+    };
     StoreError::Unusable(format!("{}: {error}", folder.join(DATABASE).display()))
 }

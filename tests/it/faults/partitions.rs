@@ -43,11 +43,12 @@ fn a_member_that_may_serve_stale_breaks_the_promise_alone_and_only_for_that_long
     let near = stage.member(&nats, LEASE);
     let (far, network) = stage.remote_member(&nats, &format!("{LEASE}\nserve_stale = \"8s\""), |site| site);
     let load = Load::start(&stage, &[&near, &far]);
-    let witness = load.witness();
+    let [witness, bystander] = [(); 2].map(|()| load.witness());
     let parted = Instant::now();
     network.set(Flow::Silent);
     eventually("the change is acknowledged", || load.cut(witness, 0, Cut::Subject) == Outcome::Acknowledged);
-    eventually("it refuses", || far.verdict() == "503 unavailable");
+    far.audited(json!({"event": "cut", "subject": bystander.to_string(), "reason": "unavailable"}));
+    assert_eq!(far.verdict(), "503 unavailable");
     let refusing = Instant::now();
     load.await_changes(2, Outcome::Acknowledged);
     // With its old connection gone, it has to catch up before it may serve again.

@@ -57,11 +57,11 @@ impl Crowd {
         let (subject, name) = (subjects.len(), subjects.len().to_string());
         let claims = json!({"sid": name, "jti": name, "iat": now() - TOKEN_SECONDS, "exp": now() + TOKEN_SECONDS});
         subjects.push(Subject { token: self.issuer.token(&name, claims), is_cut: false });
-        let streams: [fn(&Visit) -> Option<()>; 3] = [|v| v.events(), |v| v.websocket(), |v| v.mqtt()];
-        for (node, stream) in (0..self.nodes.len()).flat_map(|node| streams.map(|stream| (node, stream))) {
+        let ways: [fn(&Visit) -> Option<()>; 4] = [|v| v.request(), |v| v.events(), |v| v.websocket(), |v| v.mqtt()];
+        for (node, way) in (0..self.nodes.len()).flat_map(|node| ways.map(|way| (node, way))) {
             self.spawn(move |crowd| {
                 while crowd.runs() && !crowd.subjects.lock()[subject].is_cut {
-                    crowd.visit(node, subject, stream);
+                    crowd.visit(node, subject, way);
                     thread::sleep(RETRY);
                 }
             });

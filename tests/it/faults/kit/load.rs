@@ -48,6 +48,11 @@ impl Load {
     pub fn witness(&self) -> usize {
         let subject = self.0.arrive();
         self.await_flow(subject);
+        self.until("every node has admitted its request", |history| {
+            let admitted =
+                |each: &&Message| each.crossed && (each.subject, each.channel) == (subject, Channel::Request);
+            (0..history.nodes).all(|node| history.messages.iter().filter(admitted).any(|each| each.node == node))
+        });
         subject
     }
 
