@@ -233,8 +233,7 @@ fn is_at_admin_address(head: &Parts) -> bool {
 
 /// The token is read with the other files, so a reload replaces it.
 fn has_admin_token(head: &Parts, snapshot: &Snapshot) -> bool {
-    let value = head.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let given = value.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map(|(_, token)| token.trim());
+    let given = sso::bearer_token(&head.headers);
     let is_right = |(given, token): (&str, &String)| given.as_bytes().ct_eq(token.as_bytes()).into();
     is_at_admin_address(head) && given.zip(snapshot.site.admin_token.as_ref()).is_some_and(is_right)
 }

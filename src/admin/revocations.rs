@@ -14,9 +14,8 @@ use super::failure::{Body, Failure, Options, Path};
 use super::listing::{Page, page_size};
 use crate::clock;
 use crate::facts::{Revocation, Revoked, Scope};
+use crate::identity::MAX_NAME_BYTES;
 use crate::monitor::ChangeError;
-
-const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

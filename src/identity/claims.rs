@@ -10,7 +10,7 @@ use crate::config::IssuerConfig;
 use crate::facts::{Claim, EMAIL, EVENT_ID, Identity, uid};
 use crate::unique::{self, Serial};
 
-const MAX_NAME_BYTES: usize = 1024;
+pub const MAX_NAME_BYTES: usize = 1024;
 
 pub struct Times {
     pub issued: Option<Unix>,

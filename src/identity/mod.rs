@@ -25,6 +25,7 @@ use std::sync::Arc;
 
 pub use caller::{Basis, Caller};
 pub use certificate::Presented;
+pub use claims::MAX_NAME_BYTES;
 pub use dpop::{KeyProof, ReplayGuard};
 pub use fetch::KeySource;
 pub use introspection::Opaque;

@@ -27,7 +27,7 @@ pub use codes::Codes;
 pub use cookies::{comes_from, is_our_cookie, sign_in_id};
 use http::{Method, StatusCode};
 use visit::Context;
-pub use visit::{Outcome, Response, Visit, respond, with_query};
+pub use visit::{Outcome, Response, Visit, bearer_token, respond, with_query};
 
 use crate::monitor::{Monitor, Remedy};
 use crate::reason::Reason;

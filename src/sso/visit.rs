@@ -202,3 +202,8 @@ pub fn document(json: String) -> Response {
 pub fn error(status: StatusCode, code: &str, description: &str) -> Response {
     answer(status, &json!({"error": code, "error_description": description}))
 }
+
+pub fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("Bearer").then(|| token.trim())
+}

@@ -13,11 +13,12 @@ use smol_str::SmolStr;
 use tokio::sync::{Mutex, MutexGuard, Notify, mpsc};
 
 use super::calls::Call;
-use super::token::{MAX_NAME_BYTES, time_ms};
+use super::token::time_ms;
 use super::{Receiver, effect};
 use crate::config::Fields;
 use crate::facts::{Alias, Dossier, Hearsay, Link};
 use crate::federation::{Backoff, UMA_GRANT};
+use crate::identity::MAX_NAME_BYTES;
 use crate::monitor::Mode;
 
 /// Calls about one subject take turns, and about this many subjects can be called about at once.

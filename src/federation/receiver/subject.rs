@@ -4,10 +4,10 @@ use serde_json::{Map, Value as Json};
 use smol_str::{SmolStr, format_smolstr};
 
 use super::Fault;
-use super::token::MAX_NAME_BYTES;
 use crate::config::SourceConfig;
 use crate::facts::{Alias, EMAIL, EVENT_ID, Revoked, Scope};
 use crate::identity::Issuer;
+use crate::identity::MAX_NAME_BYTES;
 use crate::monitor::Snapshot;
 use crate::unique;
 

@@ -5,12 +5,12 @@ use smol_str::SmolStr;
 
 use super::{Fault, Receiver};
 use crate::clock::Unix;
+use crate::identity::MAX_NAME_BYTES;
 use crate::identity::{EVENT_TOKEN, Token, parse_claims};
 
 /// A time further ahead would outrank every honest event until it has come.
 const AHEAD_MS: i64 = 300_000;
 const MAX_EVENTS: usize = 16;
-pub const MAX_NAME_BYTES: usize = 1024;
 
 /// Nothing in it is trusted yet.
 pub struct Sealed<'a> {

@@ -11,9 +11,8 @@ use smol_str::{SmolStr, ToSmolStr, format_smolstr};
 use super::{Exchange, empty, malformed, refuse, reply};
 use crate::config::{Field, Fields};
 use crate::facts::{Alias, Membership, Trace, network_of};
+use crate::identity::MAX_NAME_BYTES;
 use crate::sso::Outcome;
-
-const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Deserialize)]
 #[serde(tag = "format", rename_all = "snake_case")]

@@ -59,8 +59,7 @@ impl Transmitter {
         snapshot: &'a Snapshot,
         visit: &Visit<'_>,
     ) -> Outcome<(&'a Arc<Party>, Bearer)> {
-        let shown = visit.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let token = shown.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map(|(_, token)| token.trim());
+        let token = crate::sso::bearer_token(visit.headers);
         let opened = token.and_then(|token| self.monitor.sealer.open::<Bearer>("party", token)).and_then(|bearer| {
             let party = snapshot.site.peers.party(&bearer.party)?;
             (party.secret_digest == bearer.secret && self.monitor.clock.now() < bearer.expires)

@@ -46,11 +46,9 @@ impl Sso {
 
     /// Takes an access token for any audience, if it has the scope `openid` and still counts.
     fn user_info(&self, issuer: &Issuer, snapshot: &Snapshot, visit: &Visit<'_>) -> Option<Json> {
-        let (scheme, token) = visit.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-        let mut claims = snapshot
-            .issuers
-            .signed_claims(token.as_bytes(), issuer)
-            .filter(|claims| scheme.eq_ignore_ascii_case("Bearer") && claims.get("cnf").is_none())?;
+        let token = super::bearer_token(visit.headers)?;
+        let mut claims =
+            snapshot.issuers.signed_claims(token.as_bytes(), issuer).filter(|claims| claims.get("cnf").is_none())?;
         *claims.get_mut("aud")? = json!(issuer.config.audience.first());
         let (now, scope) = (self.monitor.clock.now(), claims.get("scope")?.as_str()?);
         let identity =
