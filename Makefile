@@ -1,4 +1,4 @@
-# Each target installs what it needs and is missing: Debian packages, target/venv, node_modules.
+# Each target installs what it needs and is missing: Debian packages, target/venv, target/nats-server, node_modules.
 
 PREFIX ?= /usr/local
 CARGO_TARGET_DIR ?= target
@@ -45,6 +45,7 @@ demo-federation: setup-build ## walk through federation between five processes; 
 
 demo-cluster: setup-build ## put three gateways on three NATS servers through faults; DEMO=--exit stops after it
 	@scripts/packages.sh curl
+	@scripts/nats.sh
 	@scripts/venv.sh demo/requirements.txt
 	cargo build --locked
 	@exec $(PYTHON) -m demo.cluster --watchgate "$(CARGO_TARGET_DIR)/debug/watchgate" $(DEMO)
@@ -70,6 +71,7 @@ fuzz: setup-build ## fuzz each parser for WATCHGATE_FUZZ_SECONDS (300)
 bench: setup-build ## compare with Envoy, HAProxy and nginx; options go in BENCH
 	@scripts/packages.sh $(BENCH_PACKAGES)
 	@scripts/venv.sh benches/compare/requirements.txt
+	@scripts/nats.sh
 	cargo bench --locked --bench compare -- $(BENCH)
 
 soak: setup-build ## churn for 30 minutes, and check that memory stays flat; options go in SOAK
@@ -89,6 +91,7 @@ install: build ## install the binary, the systemd unit and the manual under PREF
 setup: setup-build $(NODE_MODULES) ## install what the tests need
 	@scripts/packages.sh $(DEMO_PACKAGES) $(DIST_PACKAGES) $(TEST_PACKAGES)
 	@scripts/venv.sh $(REQUIREMENTS)
+	@scripts/nats.sh
 
 setup-build:
 	@scripts/packages.sh $(BUILD_PACKAGES)

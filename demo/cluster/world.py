@@ -4,7 +4,6 @@ import contextlib
 import json
 import secrets
 import shutil
-import sys
 from asyncio.subprocess import Process
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
@@ -17,7 +16,7 @@ from demo.cluster.cable import Cable
 from demo.processes import free_ports, output_of, service
 
 HERE = Path(__file__).resolve().parent
-NATS_SERVER = Path(sys.executable).with_name("nats-server")
+NATS_SERVER = HERE.parents[1] / "target/nats-server"
 NODES, SERVERS = ("a", "b", "c"), ("nats-1", "nats-2", "nats-3")
 # Long enough to outlast an election among the NATS servers.
 LEASE_SECONDS = 15

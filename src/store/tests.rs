@@ -33,7 +33,7 @@ impl Home {
 
     fn nats() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/target/venv/bin/nats-server"));
+        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/target/nats-server"));
         command.args(["-js", "-a", "127.0.0.1", "-p", "-1", "-sd", ".", "--ports_file_dir", "."]);
         let server = command.current_dir(&folder).stderr(Stdio::null()).spawn().expect("`make setup` installs it");
         let ports = folder.path().join(format!("nats-server_{}.ports", server.id()));

@@ -84,7 +84,7 @@ impl Lab {
                 options.watchgate.as_deref().unwrap_or(env!("CARGO_BIN_EXE_watchgate").as_ref()),
             )?,
             envoy: std::path::absolute(options.envoy.clone().unwrap_or(target.join("venv/bin/envoy")))?,
-            nats: std::path::absolute(target.join("venv/bin/nats-server"))?,
+            nats: std::path::absolute(target.join("nats-server"))?,
             cores: process::cores()?,
             next_port: Cell::new(fastrand::u16(PORTS)),
             folder,

@@ -123,8 +123,8 @@ impl NatsServer {
 }
 
 fn launch(folder: &TempDir) -> Process {
-    let program = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/venv/bin/nats-server");
-    assert!(program.exists(), "nats-server is not in target/venv: run `make test`");
+    let program = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/nats-server");
+    assert!(program.exists(), "nats-server is not in target: run `make test`");
     let mut process = Process::spawn(Command::new(program).args(["-c", "nats.conf"]).current_dir(folder));
     process.wait_until("NATS runs", |process| process.stderr().contains("Server is ready"));
     process
