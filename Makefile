@@ -81,6 +81,11 @@ soak: setup-build ## churn for 30 minutes, and check that memory stays flat; opt
 bench-core: setup-build ## time decisions and changes, without sockets
 	cargo bench --locked --bench core
 
+bench-size: build ## measure memory, start-up and changes with a million stored devices; options go in SIZE
+	@scripts/venv.sh demo/requirements.txt
+	@scripts/nats.sh
+	$(PYTHON) -m benches.sizing --watchgate "$(CARGO_TARGET_DIR)/release/watchgate" $(SIZE)
+
 dist: build ## build a .deb and a tarball in target/dist
 	@scripts/packages.sh $(DIST_PACKAGES)
 	@scripts/dist.sh "$(CARGO_TARGET_DIR)/release/watchgate" "$(CARGO_TARGET_DIR)/dist"
