@@ -6,6 +6,7 @@ mod federation;
 pub mod json;
 mod limits;
 mod loader;
+pub mod nesting;
 mod problem;
 mod route;
 mod secret;

@@ -15,9 +15,9 @@ use super::index::{Index, Scope};
 use super::memo::Uses;
 use super::reads::Reads;
 use super::sharing::Offers;
-use super::syntax::{MAX_DEPTH, too_deep};
 use super::time::Timing;
 use super::trust::Trust;
+use crate::config::nesting::{self, MAX_DEPTH};
 use crate::config::{Loader, Place, Problem, Severity, Source, SourceConfig};
 use crate::facts::{Schema, uid};
 use crate::unique::Serial;
@@ -201,6 +201,7 @@ impl Condition {
         loader: &mut Loader,
     ) -> Option<Self> {
         let locate = |error: &dyn miette::Diagnostic| Problem { place: source.at(text), ..source.cedar_problem(error) };
+        loader.keep(nesting::check_policy(text.get_ref()).map_err(|error| source.at(text).error(error)))?;
         let expr = loader
             .keep(parse_expr_with_depth_limit(text.get_ref(), Some(MAX_DEPTH)).map_err(|errors| locate(&errors)))?;
         let (condition, mut set) = (Self::new(&expr), PolicySet::new());
@@ -262,10 +263,7 @@ fn validate(
 
 fn parse(source: &Source, validator: Option<&Validator>, loader: &mut Loader) -> Option<PolicySet> {
     const MOST_ERRORS: usize = 10;
-    if let Some(offset) = too_deep(&source.text) {
-        loader.report(source.at_offset(offset).error(format!("brackets nest deeper than the limit of {MAX_DEPTH}")));
-        return None;
-    }
+    loader.keep(nesting::check_policy(&source.text).map_err(|error| source.at_offset(error.offset).error(error)))?;
     match parse_policyset_and_also_return_policy_text(&source.text, Some(MAX_DEPTH)) {
         Ok((_, set)) => {
             loader.problems.extend(

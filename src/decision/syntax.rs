@@ -2,32 +2,6 @@
 
 use cedar_policy_core::ast::{Expr, ExprKind, Var};
 
-/// How deeply a condition may nest. Analysis and evaluation recurse, so this bounds their stack.
-pub const MAX_DEPTH: usize = 256;
-
-/// The offset of the first bracket beyond [`MAX_DEPTH`]. Cedar measures depth only after parsing, which takes
-/// kilobytes for each bracket.
-pub fn too_deep(text: &str) -> Option<usize> {
-    let (mut bytes, mut depth) = (text.bytes().enumerate().peekable(), 0_usize);
-    while let Some((offset, byte)) = bytes.next() {
-        match byte {
-            b'(' | b'[' | b'{' if depth == MAX_DEPTH => return Some(offset),
-            b'(' | b'[' | b'{' => depth += 1,
-            b')' | b']' | b'}' => depth = depth.saturating_sub(1),
-            b'/' if matches!(bytes.peek(), Some((_, b'/'))) => {
-                while bytes.next_if(|(_, byte)| !b"\r\n".contains(byte)).is_some() {}
-            }
-            b'"' => {
-                while let Some((_, byte)) = bytes.next().filter(|(_, byte)| *byte != b'"') {
-                    bytes.next_if(|_| byte == b'\\');
-                }
-            }
-            _ => {}
-        }
-    }
-    None
-}
-
 pub fn children(expr: &Expr) -> Vec<&Expr> {
     match expr.expr_kind() {
         ExprKind::Lit(_) | ExprKind::Var(_) | ExprKind::Slot(_) | ExprKind::Unknown(_) => Vec::new(),

@@ -11,7 +11,7 @@ use serde_json::{Value as Json, json};
 
 use super::value::{self, Extension};
 use super::{Uid, Value, uid};
-use crate::config::{Problem, Source, suggest};
+use crate::config::{Problem, Source, nesting, suggest};
 
 pub struct Schema {
     pub cedar: cedar_policy::Schema,
@@ -32,6 +32,7 @@ impl Schema {
     /// What the gateway itself supplies is declared for the user, wherever the file leaves it out.
     pub fn parse(source: &Source) -> Result<Self, Problem> {
         let whole_file = |error: &dyn std::fmt::Display| source.at_offset(0).error(error);
+        nesting::check_schema(&source.text).map_err(|error| source.at_offset(error.offset).error(error))?;
         let (fragment, _warnings) =
             SchemaFragment::from_cedarschema_str(&source.text).map_err(|error| source.cedar_problem(&error))?;
         let mut json = fragment.clone().to_json_value().map_err(|error| whole_file(&error))?;

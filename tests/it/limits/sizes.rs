@@ -80,6 +80,11 @@ fn any_other_body_may_be_larger_than_the_gateways_memory() {
         scope.spawn(|| (0..count).for_each(|_| server.send(&mebibyte)));
         assert!((0..count).all(|_| client.exactly(1 << 20).is_some()));
     });
+    let Stream { mut client, mut server, .. } = scene.open(Kind::Upload, "/held", &scene.token("alice"));
+    std::thread::scope(|scope| {
+        scope.spawn(|| (0..count).for_each(|_| client.send([b"100000\r\n", &mebibyte[..], b"\r\n"].concat())));
+        assert!((0..count).all(|_| server.exactly(1 << 20).is_some()));
+    });
 }
 
 #[test]
@@ -117,6 +122,30 @@ fn a_condition_has_256_levels_and_is_decided_at_that_depth() {
     assert_eq!(scene.verdict(&scene.token("alice")), "403 no_permit");
     scene.set_environment(json!({"open": true}));
     assert_eq!(scene.verdict(&scene.token("alice")), "200");
+}
+
+#[test]
+fn no_file_that_cedar_reads_may_nest_deeper() {
+    let wrapped = |open: &str, core: &str, close: &str| open.repeat(200_000) + core + &close.repeat(200_000);
+    let condition = wrapped("(", "true", ")");
+    for (file, text) in [
+        (
+            "deep.cedar",
+            format!(
+                "permit (principal, action, resource) when {{ {} }};",
+                wrapped("if true then ", "true", " else true")
+            ),
+        ),
+        ("trust.toml", format!("[[signal]]\nname = \"deep\"\nwhen = \"{condition}\"\npoints = 1")),
+        ("sharing.toml", format!("[[situation]]\nname = \"deep\"\nlabel = \"Deep\"\nwhen = \"{condition}\"")),
+        ("schema.cedarschema", format!("entity A {{ a: {} }};", wrapped("Set<", "Long", ">"))),
+        ("schema.cedarschema", format!("entity A {};", wrapped("{a:", "Long", "}"))),
+    ] {
+        let scene = limited("");
+        scene.write(&format!("policies/{file}"), text);
+        assert_contains(&scene.admin("POST", "/v1/reload", Value::Null).text(), "limit of 256");
+        assert_eq!(scene.verdict(&scene.token("alice")), "200");
+    }
 }
 
 #[test]
