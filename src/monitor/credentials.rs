@@ -67,6 +67,12 @@ impl Monitor {
         })
     }
 
+    /// By the keys at hand, and whatever it is bound to.
+    pub fn has_valid_jwt(&self, snapshot: &Snapshot, credentials: &Credentials<'_>) -> bool {
+        let is_valid = |token| self.verified.caller(token, &snapshot.issuers, &self.clock).is_ok();
+        credentials.token.as_deref().is_some_and(is_valid)
+    }
+
     /// A JWT that comes with nothing else, so a bound one is refused.
     pub fn verify(&self, snapshot: &Snapshot, token: &[u8]) -> Result<Arc<Caller>, Rejection> {
         let caller = self.verified.caller(token, &snapshot.issuers, &self.clock)?;

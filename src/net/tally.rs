@@ -23,6 +23,7 @@ const UNHELD_IN_A_SHARD: usize = 1024;
 pub struct Tally {
     connections: AtomicU32,
     streams: AtomicU32,
+    held_bytes: AtomicU32,
     /// Failed authentications of an address, requests of a subject.
     pub budget: Budget,
 }
@@ -40,6 +41,9 @@ pub struct Moment(u64);
 pub struct Place<const IS_STREAM: bool>(Arc<Tally>);
 pub type ConnectionPlace = Place<false>;
 pub type StreamPlace = Place<true>;
+
+/// Bytes that are held for someone, in a tally.
+pub struct Holding(Arc<Tally>, u32);
 
 /// Filed by a keyed 64-bit hash, so that an entry's size does not depend on its name.
 pub struct Tallies {
@@ -108,6 +112,19 @@ impl<const IS_STREAM: bool> Place<IS_STREAM> {
 impl<const IS_STREAM: bool> Drop for Place<IS_STREAM> {
     fn drop(&mut self) {
         Self::count(&self.0).fetch_sub(1, Relaxed);
+    }
+}
+
+impl Holding {
+    pub fn take(tally: &Arc<Tally>, bytes: u32, limit: u32) -> Option<Self> {
+        let add = |held: u32| held.checked_add(bytes).filter(|sum| *sum <= limit);
+        tally.held_bytes.try_update(Relaxed, Relaxed, add).is_ok().then(|| Self(tally.clone(), bytes))
+    }
+}
+
+impl Drop for Holding {
+    fn drop(&mut self) {
+        self.0.held_bytes.fetch_sub(self.1, Relaxed);
     }
 }
 

@@ -18,8 +18,8 @@ const MAX_V2_BYTES: usize = 4096;
 const MALFORMED: &str = "the PROXY header is malformed";
 const TOO_LONG: &str = "the PROXY header is too long";
 
-/// The client's address, or `peer` for the balancer's own connection. With `None` the connection is to be closed.
-pub async fn client_address(monitor: &Monitor, stream: &mut TcpStream, peer: IpAddr) -> Option<IpAddr> {
+/// The client's address, if the header has one. With the outer `None` the connection is to be closed.
+pub async fn client_address(monitor: &Monitor, stream: &mut TcpStream, peer: IpAddr) -> Option<Option<IpAddr>> {
     let (is_trusted, patience) = {
         let snapshot = monitor.snapshot();
         (snapshot.site.config.trusts_proxy(peer), snapshot.limits().head_timeout.0)
@@ -32,7 +32,7 @@ pub async fn client_address(monitor: &Monitor, stream: &mut TcpStream, peer: IpA
         let request = Request { http: None, address: peer };
         monitor.record_refusal(RequestId::random(), &request, None, &Refusal::because(Reason::BadRequest, cause));
     };
-    named.map(|client| client.map_or(peer, |client| client.to_canonical())).map_err(refuse).ok()
+    named.map(|client| client.map(|client| client.to_canonical())).map_err(refuse).ok()
 }
 
 /// Takes no byte beyond the header, as those belong to TLS, HTTP or MQTT.

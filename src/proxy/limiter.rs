@@ -8,12 +8,13 @@ use crate::config::{Config, Limits};
 use crate::facts::uid;
 use crate::identity::{Basis, Caller};
 use crate::monitor::{Credentials, Monitor, Refusal, Snapshot};
-use crate::net::{ConnectionPlace, Moment, StreamPlace, Tallies, Tally, client_network};
+use crate::net::{ConnectionPlace, Holding, Moment, StreamPlace, Tallies, Tally, client_network};
 use crate::reason::Reason;
 use crate::telemetry::{Limit, METRICS};
 
 /// Nobody knows when a stream will end.
 const RETRY_STREAM: Duration = Duration::from_secs(1);
+const UNDECIDED_BYTES: u32 = 64 << 20;
 
 #[derive(Default)]
 pub struct Limiter {
@@ -49,12 +50,8 @@ impl Limiter {
 
     /// Comes before the decision, which is work that a refusal should save. [`Seat::charge`] follows it.
     pub fn seat(&self, client: &Client, caller: &Caller, limits: &Limits, now: Moment) -> Result<Seat, Refusal> {
-        let name = uid::id(&caller.identity.uid);
-        let subject =
-            (!matches!(caller.basis, Basis::Public)).then(|| caller.tally.get_or_init(|| self.subjects.of(name)));
-        if let Some(wait) = subject.and_then(|tally| tally.budget.wait(limits.requests_per_subject, now)) {
-            return Err(refusal(Reason::RateLimited, Limit::RequestsPerSubject, name, wait));
-        }
+        self.check_rate(caller, limits, now)?;
+        let (name, subject) = (uid::id(&caller.identity.uid), self.subject(caller));
         let place = |tally: Option<&Arc<Tally>>, most, limit, who| {
             let refuse = || refusal(Reason::TooManyStreams, limit, who, RETRY_STREAM);
             tally.map(|tally| StreamPlace::take(tally, most).ok_or_else(refuse)).transpose()
@@ -63,6 +60,18 @@ impl Limiter {
             _address: place(client.0.as_ref(), limits.streams_per_address, Limit::StreamsPerAddress, "the address")?,
             subject: place(subject, limits.streams_per_subject, Limit::StreamsPerSubject, name)?,
         })
+    }
+
+    /// It spends nothing.
+    pub fn check_rate(&self, caller: &Caller, limits: &Limits, now: Moment) -> Result<(), Refusal> {
+        let wait = self.subject(caller).and_then(|tally| tally.budget.wait(limits.requests_per_subject, now));
+        let name = uid::id(&caller.identity.uid);
+        wait.map_or(Ok(()), |wait| Err(refusal(Reason::RateLimited, Limit::RequestsPerSubject, name, wait)))
+    }
+
+    fn subject<'a>(&self, caller: &'a Caller) -> Option<&'a Arc<Tally>> {
+        let file = || self.subjects.of(uid::id(&caller.identity.uid));
+        (!matches!(caller.basis, Basis::Public)).then(|| caller.tally.get_or_init(file))
     }
 }
 
@@ -79,12 +88,19 @@ impl Seat {
 }
 
 impl Client {
-    /// After too many failures an address gets no new token checked. Many may share that address, so
-    /// whatever needs no such check goes on working.
+    /// For a request that has no [`Seat`] to count it: it waits for its decision, or the gateway answers it itself.
+    pub fn hold(&self, bytes: usize) -> Result<Option<Holding>, Refusal> {
+        let refuse = || refusal(Reason::TooManyStreams, Limit::UndecidedPerAddress, "the address", RETRY_STREAM);
+        let take = |tally| Holding::take(tally, u32::try_from(bytes).ok()?, UNDECIDED_BYTES);
+        self.0.as_ref().map(|tally| take(tally).ok_or_else(refuse)).transpose()
+    }
+
+    /// After too many failures no issuer is asked anything for an address. Many may share that address, so
+    /// whatever is valid without asking goes on working.
     pub fn may_try(&self, monitor: &Monitor, snapshot: &Snapshot, shown: &Credentials<'_>) -> Result<(), Refusal> {
         let Some(tally) = self.0.as_ref().filter(|tally| tally.budget.was_ever_spent()) else { return Ok(()) };
         match tally.budget.wait(snapshot.limits().failures_per_address, Moment::now()) {
-            Some(wait) if monitor.is_untried(snapshot, shown) => {
+            Some(wait) if monitor.is_untried(snapshot, shown) && !monitor.has_valid_jwt(snapshot, shown) => {
                 Err(refusal(Reason::TooManyFailures, Limit::FailuresPerAddress, "the address", wait))
             }
             _ => Ok(()),

@@ -126,8 +126,10 @@ impl Gateway {
         unheard: Counted,
     ) -> Option<()> {
         let (mut stream, mut peer) = (TcpStream::from_std(stream).ok()?, peer.ip().to_canonical());
+        let mut is_nameless = false;
         if proxy_protocol {
-            peer = Box::pin(balancer::client_address(&self.monitor, &mut stream, peer)).await?;
+            let named = Box::pin(balancer::client_address(&self.monitor, &mut stream, peer)).await?;
+            (peer, is_nameless) = (named.unwrap_or(peer), named.is_none());
         }
         let place = self.limiter.connect(peer, &self.monitor.snapshot().site.config)?;
         let (socket, certificate) = match tls {
@@ -137,7 +139,7 @@ impl Gateway {
         let pipe = Pipe::new(socket, Some((admission, place)));
         match broker {
             Some(route) => Box::pin(mqtt::serve_native(self, pipe, peer, route, certificate)).await,
-            None => Box::pin(http::serve(self, pipe, peer, certificate, unheard)).await,
+            None => Box::pin(http::serve(self, pipe, peer, is_nameless, certificate, unheard)).await,
         }
         Some(())
     }

@@ -67,6 +67,7 @@ pub enum Limit {
     StreamsPerSubject,
     RequestsPerSubject,
     FailuresPerAddress,
+    UndecidedPerAddress,
     HeadTimeout,
     Http2Resets,
     Http2Continuations,
@@ -102,12 +103,13 @@ impl Direction {
 }
 
 impl Limit {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::ConnectionsPerAddress,
         Self::StreamsPerAddress,
         Self::StreamsPerSubject,
         Self::RequestsPerSubject,
         Self::FailuresPerAddress,
+        Self::UndecidedPerAddress,
         Self::HeadTimeout,
         Self::Http2Resets,
         Self::Http2Continuations,
@@ -121,6 +123,7 @@ impl Limit {
             Self::StreamsPerSubject => "streams_per_subject",
             Self::RequestsPerSubject => "requests_per_subject",
             Self::FailuresPerAddress => "failures_per_address",
+            Self::UndecidedPerAddress => "undecided_per_address",
             Self::HeadTimeout => "head_timeout",
             Self::Http2Resets => "http2_resets",
             Self::Http2Continuations => "http2_continuations",

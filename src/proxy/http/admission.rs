@@ -1,6 +1,7 @@
 //! From a request's head to a grant, or to a refusal.
 
 use std::borrow::Cow;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -41,23 +42,67 @@ enum Step {
     Console(Request),
 }
 
+impl Step {
+    fn request(&self) -> Option<&Request> {
+        match self {
+            Self::Wait(_, request) | Self::Broker(request) | Self::Own(request) | Self::Console(request) => {
+                Some(request)
+            }
+            Self::Admitted(_) | Self::Preflight(_) => None,
+        }
+    }
+}
+
 impl Connection {
     pub(super) async fn handle(&self, session: &mut ServerSession) -> Next {
         let id = RequestId::random();
-        // The rare paths are boxed, so that every request does not carry their state.
         let admitted = match self.first_look(session, id) {
-            Ok(Step::Admitted(admitted)) => Ok(admitted),
-            Ok(Step::Wait(route, request)) => Box::pin(self.second_look(session, id, &route, request)).await,
-            Ok(Step::Preflight(fields)) => return Box::pin(cors::answer_preflight(session, fields)).await,
-            Ok(Step::Broker(request)) => return Box::pin(self.upgrade_to_mqtt(session, id, request)).await,
-            Ok(Step::Own(request)) => return Box::pin(self.serve_own(session, id, request)).await,
-            Ok(Step::Console(request)) => return Box::pin(self.serve_console(session, id, request)).await,
-            Err(refusal) => Err(refusal),
+            Ok(Step::Admitted(admitted)) => admitted,
+            // Boxed, so that every request does not carry the state of the rare paths.
+            other => match Box::pin(self.linger(session, id, other)).await {
+                ControlFlow::Continue(admitted) => admitted,
+                ControlFlow::Break(next) => return next,
+            },
         };
-        match admitted {
-            Ok(admitted) => self.exchange(session, admitted).await,
-            Err(refusal) => Box::pin(self.turn_away(session, id, &refusal)).await,
-        }
+        self.exchange(session, admitted).await
+    }
+
+    /// All that may take time without a grant. Meanwhile the request counts against its address's memory.
+    async fn linger(
+        &self,
+        session: &mut ServerSession,
+        id: RequestId,
+        step: Result<Step, Refusal>,
+    ) -> ControlFlow<Next, Admitted> {
+        let request = step.as_ref().ok().and_then(Step::request);
+        let client = request.map(|request| self.client_of(request, &self.gateway.monitor.snapshot()));
+        let _holding = match client.as_deref().unwrap_or(&self.client).hold(weight(session)) {
+            Ok(holding) => holding,
+            Err(refusal) => {
+                request.inspect(|request| self.gateway.monitor.record_refusal(id, request, None, &refusal));
+                // An answer would be one more thing to hold. Over HTTP/1 there is one at most for each connection.
+                if session.is_http2() {
+                    session.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
+                    return ControlFlow::Break(Next::Leave);
+                }
+                return ControlFlow::Break(self.refuse(session, id, &step.err().unwrap_or(refusal)).await);
+            }
+        };
+        let refusal = match step {
+            Ok(Step::Admitted(admitted)) => return ControlFlow::Continue(admitted),
+            Ok(Step::Wait(route, request)) => match Box::pin(self.second_look(session, id, &route, request)).await {
+                Ok(admitted) => return ControlFlow::Continue(admitted),
+                Err(refusal) => refusal,
+            },
+            Ok(Step::Preflight(fields)) => return ControlFlow::Break(cors::answer_preflight(session, fields).await),
+            Ok(Step::Broker(request)) => return ControlFlow::Break(self.upgrade_to_mqtt(session, id, request).await),
+            Ok(Step::Own(request)) => return ControlFlow::Break(Box::pin(self.serve_own(session, id, request)).await),
+            Ok(Step::Console(request)) => {
+                return ControlFlow::Break(Box::pin(self.serve_console(session, id, request)).await);
+            }
+            Err(refusal) => refusal,
+        };
+        ControlFlow::Break(self.turn_away(session, id, &refusal).await)
     }
 
     /// Settles nearly every request, without a wait.
@@ -134,6 +179,7 @@ impl Connection {
                 let snapshot = monitor.snapshot();
                 self.client_of(&request, &snapshot).failed(refusal, snapshot.limits())
             })?;
+            self.gateway.limiter.check_rate(&caller, monitor.snapshot().limits(), Moment::now())?;
             if !route.reads_body(&request, !session.is_body_empty()) {
                 monitor.inquire_for(&caller.identity, &request).await?;
                 return Ok((credentials, None));
@@ -208,7 +254,7 @@ impl Connection {
             keeps_authorization: route.forward_token || !caller.basis.is_token(),
             keeps_proof: !caller.basis.is_token(),
             peer: self.peer,
-            peer_is_proxy: snapshot.site.config.trusts_proxy(self.peer),
+            peer_is_proxy: !self.is_nameless && snapshot.site.config.trusts_proxy(self.peer),
             secure: self.secure,
         };
         Ok(Admitted { grant, seat, route: route.clone(), forwarding, body: None })
@@ -250,7 +296,9 @@ impl Connection {
         if http.upgrade && (head.method != Method::GET || has_body || websocket::accept_key(&head.headers).is_none()) {
             return Err("The WebSocket handshake is malformed.");
         }
-        http.hops = headers::hops(&head.headers, self.peer, &snapshot.site.config)?;
+        if !self.is_nameless {
+            http.hops = headers::hops(&head.headers, self.peer, &snapshot.site.config)?;
+        }
         Ok(Request { address: http.client(&snapshot.site.config).unwrap_or(self.peer), http: Some(http) })
     }
 
@@ -272,6 +320,18 @@ impl Connection {
         self.gateway.monitor.record_refusal(id, request, route, &refusal);
         refusal
     }
+}
+
+/// Roughly the bytes that a request can make the gateway hold before it is decided.
+fn weight(session: &mut ServerSession) -> usize {
+    const OVERHEAD: usize = 8 << 10;
+    const FOR_EACH_FIELD: usize = 128;
+    let (has_body, head) = (!session.is_body_empty(), session.req_header());
+    let fields = head.headers.iter().map(|(name, value)| FOR_EACH_FIELD + name.as_str().len() + value.len());
+    // No door reads more unless the operator says so, and HTTP/2 takes in less that nobody has asked for.
+    let most = if has_body { console::MAX_BODY_BYTES } else { 0 };
+    let body = headers::content_length(&head.headers).map_or(most, |length| length.min(most as u64) as usize);
+    OVERHEAD + head.raw_path().len() + fields.sum::<usize>() + body
 }
 
 /// The path, and the query with its `?`. pingora has checked an absolute target's host against `Host`.

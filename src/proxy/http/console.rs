@@ -16,7 +16,7 @@ use crate::sso;
 use crate::telemetry::RequestId;
 
 /// Enough for the largest entity. It is read before anyone is known, so imports go to the admin address.
-const MAX_BODY_BYTES: usize = 320 << 10;
+pub const MAX_BODY_BYTES: usize = 320 << 10;
 
 pub fn is_meant(head: &RequestHeader, snapshot: &Snapshot) -> bool {
     let origin = snapshot.site.config.settings.admin.as_ref().and_then(|admin| admin.origin.as_ref());

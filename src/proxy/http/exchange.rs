@@ -207,7 +207,7 @@ impl Connection {
         if let Stop::Upstream(error) = &stop {
             self.gateway.monitor.record_upstream_error(id, &route, error);
             if !has_begun {
-                drop((grant, seat));
+                drop(grant);
                 return self.refuse(session, id, &error.reason().into()).await;
             }
         }

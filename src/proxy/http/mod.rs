@@ -59,6 +59,8 @@ struct Connection {
     gateway: Arc<Gateway>,
     wire: Wire,
     peer: IpAddr,
+    /// Its PROXY header named no client. Whoever speaks then has the balancer's address, but not its trust.
+    is_nameless: bool,
     /// That of `peer`.
     client: Client,
     secure: bool,
@@ -81,6 +83,7 @@ pub(super) async fn serve(
     gateway: Arc<Gateway>,
     pipe: Pipe,
     peer: IpAddr,
+    is_nameless: bool,
     certificate: Option<Arc<Presented>>,
     unheard: Counted,
 ) {
@@ -108,6 +111,7 @@ pub(super) async fn serve(
         gateway,
         wire: wire.clone(),
         peer,
+        is_nameless,
         client,
         secure,
         certificate,

@@ -150,3 +150,20 @@ fn only_a_listener_that_asks_for_it_reads_a_header_and_it_needs_balancers_to_tru
     let unbacked = Site::new().listener_keys("proxy_protocol = true");
     assert_contains(&unbacked.cli(&["check"]).failed(), "`proxy_protocol` needs the balancers in `trusted_proxies`");
 }
+
+#[test]
+fn after_a_header_that_names_nobody_the_client_cannot_name_itself() {
+    let scene = balanced("");
+    let request = Request::get("/").bearer(&scene.token("alice")).header("X-Forwarded-For", "10.9.9.9");
+    let request = request.header("X-Forwarded-Proto", "https").bytes();
+    for header in [unknown(20), binary(0, 31), [V2, &[0x21, 0, 0, 0]].concat()] {
+        let mut wire = scene.connect();
+        wire.send([&header[..], &request].concat());
+        scene.audited(json!({"request_id": wire.response().header("x-request-id"), "ip": "127.0.0.1"}));
+        let seen = scene.upstream.last();
+        assert_eq!(
+            ["x-forwarded-for", "x-forwarded-proto"].map(|name| seen.header(name).unwrap()),
+            ["127.0.0.1", "http"]
+        );
+    }
+}

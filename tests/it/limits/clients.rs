@@ -99,9 +99,9 @@ fn a_subject_has_its_rate_which_its_dead_tokens_do_not_use_up_and_a_reload_raise
 }
 
 #[test]
-fn after_its_failures_an_address_keeps_only_the_tokens_that_are_known() {
+fn after_its_failures_an_address_keeps_only_the_tokens_that_are_valid() {
     let scene = limited("failures_per_address = \"4/h\"");
-    let (known, new) = (scene.token("alice"), scene.token("bob"));
+    let known = scene.token("alice");
     let expired = scene.token_with("carol", json!({"exp": now() - 3600}));
     assert_eq!(scene.verdict(&known), "200");
     for _ in 0..2 {
@@ -109,12 +109,11 @@ fn after_its_failures_an_address_keeps_only_the_tokens_that_are_known() {
         assert_eq!(scene.send(Request::get("/")).verdict(), "401 no_credentials");
         assert_eq!([scene.verdict("guess"), scene.verdict(&forged(&scene))], ["401 invalid_token"; 2]);
     }
-    assert_eq!([scene.verdict("guess"), scene.verdict(&new)], ["429 too_many_failures"; 2]);
-    assert!(scene.get("/", &new).header("retry-after").is_some());
+    assert_eq!([scene.verdict("guess"), scene.verdict(&forged(&scene))], ["429 too_many_failures"; 2]);
+    assert!(scene.get("/", "guess").header("retry-after").is_some());
     assert_eq!(times_met(&scene, "failures_per_address"), 3.0);
-    assert_eq!(scene.verdict(&known), "200");
-    assert_eq!(from(2, &scene.port).exchange(Request::get("/").bearer(&new)).status, 200);
-    assert_eq!(scene.verdict(&new), "200");
+    assert_eq!([scene.verdict(&known), scene.verdict(&scene.token("new"))], ["200"; 2]);
+    assert_eq!(from(2, &scene.port).exchange(Request::get("/").bearer("guess")).status, 401);
 }
 
 #[test]
@@ -126,7 +125,8 @@ fn failed_connects_count_for_their_address() {
     let tries = [(Door::Tcp, V5), (Door::Ws, V311), (Door::Tls, V5), (Door::Wss, V311)];
     assert_eq!(tries.map(|(door, version)| city.open(door).refusal(&guess(version))), [0x86, 4, 0x9F, 3]);
     city.enter(&known);
-    Client::stream(from(2, city.port(Door::Tcp))).connect(&city.login(V5, "bob"));
+    city.client(V5, "bob");
+    assert_eq!(Client::stream(from(2, city.port(Door::Tcp))).refusal(&guess(V5)), 0x86);
 }
 
 #[test]
@@ -137,4 +137,43 @@ fn connections_beyond_the_limit_are_refused_until_one_leaves() {
     streams.pop();
     eventually("there is room again", || is_served(&mut scene.connect()));
     streams[0].assert_flows();
+}
+
+#[test]
+fn an_address_has_64_mib_of_requests_without_a_decision_at_any_door() {
+    for (target, has_token) in [("/.watchgate/x", false), ("/", true)] {
+        let scene = Scene::with(|site| site.config("action_field = \"/do\"").capped());
+        let token = scene.token("alice");
+        let begin = |client: &Http2Client| {
+            let request =
+                Request::post(&format!("http://localhost{target}")).header("Content-Type", "application/json");
+            let mut call = client.call(if has_token { request.bearer(&token) } else { request });
+            call.sending.send_data(vec![b' '; 1000].into(), false).unwrap();
+            call
+        };
+        let clients = [(); 2].map(|()| Http2Client::connect(scene.port.address()));
+        // Each counts 328 KiB and its head.
+        let mut calls = Vec::from_iter((0..300).map(|number| begin(&clients[number % 2])));
+        eventually("the rest are refused", || (101.0..=102.0).contains(&times_met(&scene, "undecided_per_address")));
+        calls.push(begin(&clients[0]));
+        assert_eq!(calls.pop().unwrap().response().err().unwrap().reason(), Some(h2::Reason::REFUSED_STREAM));
+        let large = || Request::post("/.watchgate/x").header("Transfer-Encoding", "chunked");
+        assert_eq!(scene.send(large()).verdict(), "429 too_many_streams");
+        assert_eq!(scene.verdict(&token), "200", "what is decided at once holds nothing");
+        assert_eq!(from(2, &scene.port).exchange(Request::post("/.watchgate/x").body("x")).status, 404);
+        drop((calls, clients));
+        eventually("there is room again", || {
+            scene.send(Request::post("/.watchgate/x").body(vec![0; 65_000])).status == 404
+        });
+    }
+}
+
+#[test]
+fn no_body_is_read_for_a_subject_beyond_its_rate() {
+    let scene =
+        Scene::with(|site| site.config("action_field = \"/do\"").settings("limits.requests_per_subject = \"1/h\""));
+    let token = scene.token("alice");
+    assert_eq!(scene.verdict(&token), "200");
+    let unfinished = Request::post("/").bearer(&token).header("Content-Type", "application/json");
+    assert_eq!(scene.send(unfinished.header("Content-Length", "100")).verdict(), "429 rate_limited");
 }
