@@ -113,6 +113,9 @@ impl Loader {
 
     /// Reads a file that `source` names, and blames the naming line when that fails.
     pub fn read_named(&mut self, source: &Source, name: &Spanned<PathBuf>) -> Option<Source> {
+        if name.get_ref().to_str().is_some_and(|text| text.contains('\n') || text.contains("-----BEGIN")) {
+            return self.keep(Err(source.at(name).error("this must be the name of a file, not its content")));
+        }
         let path = match (name.get_ref().strip_prefix(CREDENTIALS), std::env::var_os(&CREDENTIALS[1..])) {
             (Err(_), _) => source.resolve(name.get_ref()),
             (Ok(rest), Some(folder)) => Path::new(&folder).join(rest),

@@ -68,6 +68,8 @@ fn every_secret_comes_from_a_file_or_a_variable_and_a_mistake_shows_its_line_but
         let both = format!("{from_file}{}{from_env}", if tables.contains("@ }") { ", " } else { "\n" });
         assert_contains(&check(&site_with(&both), &[("THE_SECRET", secret)]).failed(), "not both");
         assert!(!check(&site_with(&format!("{env_key} = \"{SECRET}\"")), &[]).failed().contains(SECRET));
+        let pasted = check(&site_with(&format!("{file_key} = \"-----BEGIN KEY-----\\n{SECRET}\"")), &[]).failed();
+        assert!(pasted.contains("not its content") && !pasted.contains(SECRET), "{pasted}");
         if is_required {
             assert_contains(&check(&site_with(""), &[]).failed(), &format!("missing key `{file_key}` or `{env_key}`"));
         }
