@@ -9,7 +9,8 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 
 use super::access::{Area, Right};
 use super::{
-    accounts, authzen, bulk, clients, decisions, entities, federation, policies, revocations, sharing, site, users,
+    accounts, authzen, bulk, clients, decisions, entities, federation, keys, policies, revocations, running, sharing,
+    users,
 };
 use crate::facts::{Client, User};
 use crate::monitor::Monitor;
@@ -34,8 +35,8 @@ pub fn all() -> Vec<Endpoint> {
     const DELETE: MethodFilter = MethodFilter::DELETE;
     let (inspect, administer) = (Right::Inspect, Right::Administer);
     vec![
-        call(GET, "/v1/sessions", inspect(Sessions), site::sessions),
-        call(GET, "/v1/cluster", inspect(Sessions), site::cluster),
+        call(GET, "/v1/sessions", inspect(Sessions), running::sessions),
+        call(GET, "/v1/cluster", inspect(Sessions), running::cluster),
         call(GET, "/v1/revocations", inspect(Sessions), revocations::list),
         call(POST, "/v1/revocations", administer(Sessions), revocations::create),
         call(DELETE, "/v1/revocations/{id}", administer(Sessions), revocations::lift),
@@ -66,8 +67,8 @@ pub fn all() -> Vec<Endpoint> {
         call(GET, "/v1/clients/{name}", inspect(Clients), accounts::get::<Client>),
         call(PATCH, "/v1/clients/{name}", administer(Clients), clients::patch),
         call(DELETE, "/v1/clients/{name}", administer(Clients), accounts::delete::<Client>),
-        call(POST, "/v1/keys", administer(Keys), site::rotate_keys),
-        call(POST, "/v1/tokens", administer(Keys), site::mint),
+        call(POST, "/v1/keys", administer(Keys), keys::rotate),
+        call(POST, "/v1/tokens", administer(Keys), keys::mint),
         call(GET, "/v1/policies", inspect(Policies), policies::list),
         call(GET, "/v1/policies/{name}", inspect(Policies), policies::get),
         call(PUT, "/v1/policies/{name}", administer(Policies), policies::put),
@@ -75,7 +76,7 @@ pub fn all() -> Vec<Endpoint> {
         call(GET, "/v1/policies/{name}/history", inspect(Policies), policies::history),
         call(POST, "/v1/policies/{name}/rollback", administer(Policies), policies::roll_back),
         call(GET, "/v1/policy-files/{name}", inspect(Policies), policies::file),
-        call(POST, "/v1/reload", administer(Policies), site::reload),
+        call(POST, "/v1/reload", administer(Policies), running::reload),
         call(GET, "/v1/sharing", inspect(Policies), sharing::list),
         call(DELETE, "/v1/sharing/{type}/{*id}", administer(Policies), sharing::delete),
         call(GET, "/v1/federation", inspect(Federation), federation::status),

@@ -12,13 +12,14 @@ mod endpoints;
 mod entities;
 mod failure;
 mod federation;
+mod keys;
 mod listing;
 mod policies;
 mod probes;
 mod revocations;
+mod running;
 mod server;
 mod sharing;
-mod site;
 mod users;
 mod version;
 

@@ -1,4 +1,4 @@
-//! The shape of `watchgate.toml`. `docs/configuration.md` describes each key.
+//! The shape of `watchgate.toml`. `docs/configuration.md` describes each key, or says which page does.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroUsize};

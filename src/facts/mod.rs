@@ -20,6 +20,7 @@ mod revocation;
 mod schema;
 mod sharing;
 mod sightings;
+mod sign_on;
 pub mod uid;
 pub mod value;
 
@@ -40,12 +41,13 @@ pub use observed::Observed;
 pub use outbox::{Delivery, Event, EventStream, Queued, Status, event};
 pub use people::{Alias, Consent, Member, Membership, Person, Told};
 pub use policies::PolicyVersion;
-pub use records::{Client, Linking, Record, Refresh, SignIn, Spent, Totp, User};
+pub use records::Record;
 pub use retention::Retention;
 pub use revocation::{Revocation, Revoked, Scope};
 pub use schema::Schema;
 pub use sharing::{Hours, OWNER, Sharing, SharingRule, Whom};
 pub use sightings::{Sighting, Sightings, Trace, network_of};
+pub use sign_on::{Client, Linking, Refresh, SignIn, Spent, Totp, User};
 use smol_str::SmolStr;
 
 use crate::clock::Unix;

@@ -2,7 +2,6 @@
 
 pub mod rig;
 
-mod admin;
 mod administration;
 mod audit;
 mod cli;
@@ -19,11 +18,9 @@ mod identity;
 mod layers;
 mod lifecycle;
 mod limits;
-mod metrics;
 mod monitoring;
 mod mqtt;
 mod operations;
-mod packaging;
 mod sharing;
 mod sign_in;
 mod signals;

@@ -1,8 +1,9 @@
-//! People at the admin API, its description, stored policies and what the console reads.
+//! The admin API, people at it, its description, stored policies and what the console reads.
 
 pub mod kit;
 
 mod access;
+mod basics;
 mod calls;
 mod commands;
 mod decisions;

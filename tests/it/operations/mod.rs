@@ -2,8 +2,9 @@
 
 mod certificates;
 mod load;
-mod manual;
+mod man_pages;
 mod packages;
 mod secrets;
+mod shipped;
 mod systemd;
 mod upgrade;

@@ -19,7 +19,8 @@ fn share(town: &Town, bob: &Browser, audience: &str, more: &[(&str, &str)]) {
 }
 
 fn session(gateway: &Gateway, subject: &str) -> Value {
-    gateway.admin_ok("GET", &format!("/v1/sessions?subject={subject}"), Value::Null)["sessions"][0].clone()
+    gateway.admin_ok("GET", &format!("/v1/sessions?subject={subject}&with_streams=true"), Value::Null)["sessions"][0]
+        .clone()
 }
 
 fn report(gateway: &Gateway, device: &str, path: &str, body: Value) {

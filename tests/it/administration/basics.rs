@@ -1,4 +1,4 @@
-//! The admin API.
+//! The admin API, called with the admin token.
 
 use serde_json::{Value, json};
 

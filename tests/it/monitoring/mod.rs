@@ -1,5 +1,6 @@
-//! The files in `conf/prometheus` and `conf/grafana`, against a real Prometheus and `promtool`.
+//! Metrics, and the files in `conf/prometheus` and `conf/grafana` against a real Prometheus and `promtool`.
 
+mod metrics;
 mod prometheus;
 mod queries;
 mod trouble;

@@ -1,4 +1,4 @@
-//! `/v1/sessions`, `/v1/cluster`, `/v1/reload`, `/v1/keys` and `/v1/tokens`
+//! `/v1/keys` and `/v1/tokens`: the built-in issuer's keys, and what they sign.
 
 use std::time::Duration;
 
@@ -13,30 +13,12 @@ use super::Shared;
 use super::access::Admin;
 use super::change::Call;
 use super::failure::{Body, Failure, NoOptions, Options};
-use super::listing::{Search, page_size};
 use crate::config::Period;
 use crate::facts::{Identity, uid};
 use crate::identity::Minter;
-use crate::monitor::SessionQuery;
 use crate::{clock, unique};
 
-/// Of one session.
-const STREAMS_SHOWN: usize = 1000;
 const TOKEN_LIFETIME: Period = Period::seconds(3600);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Listing {
-    issuer: Option<String>,
-    subject: Option<String>,
-    #[serde(default)]
-    search: Search,
-    #[serde(default)]
-    with_streams: bool,
-    streams: Option<usize>,
-    after: Option<String>,
-    limit: Option<usize>,
-}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -55,33 +37,7 @@ pub struct Rotation {
     withdraw: bool,
 }
 
-pub async fn sessions(
-    State(monitor): Shared,
-    Options(Listing { issuer, subject, search, with_streams, streams, after, limit }): Options<Listing>,
-) -> Result<Json<Value>, Failure> {
-    let limit = page_size(limit)?;
-    let streams = streams.unwrap_or(STREAMS_SHOWN).min(STREAMS_SHOWN);
-    let query =
-        SessionQuery { issuer, subject, search: search.0, only_with_streams: with_streams, streams, after, limit };
-    let page = monitor.blocking(move |monitor| monitor.sessions(&query));
-    page.await.map(Json).ok_or_else(|| Failure::malformed("`after` must be the `next` of an earlier page"))
-}
-
-pub async fn cluster(State(monitor): Shared, _: Options<NoOptions>) -> Json<Value> {
-    Json(monitor.describe_cluster())
-}
-
-pub async fn reload(call: Call) -> Result<Response, Failure> {
-    let mode = call.mode;
-    call.run(StatusCode::OK, Value::Null, move |monitor, confirm| {
-        let applied = monitor.reload(mode, "admin API", confirm)?;
-        let answer = json!({"diagnostics": applied.warnings});
-        Ok(applied.map(|()| answer))
-    })
-    .await
-}
-
-pub async fn rotate_keys(call: Call, Body(Rotation { withdraw }): Body<Rotation>) -> Result<Response, Failure> {
+pub async fn rotate(call: Call, Body(Rotation { withdraw }): Body<Rotation>) -> Result<Response, Failure> {
     let mode = call.mode;
     call.run(StatusCode::OK, json!({"withdraw": withdraw}), move |monitor, confirm| {
         monitor.rotate_keys(mode, !withdraw, confirm)
