@@ -178,10 +178,12 @@ pub async fn authorize(
         .ok_or_else(|| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "nobody was authenticated"))?;
     admin.errand = admin.needing(right);
     let admin = admin.clone();
-    let confirm = || admin.confirm(&monitor).map_err(|reason| Failure::refused(reason, admin.id));
-    if !monitor.is_serving() && !WITHOUT_A_LEASE.contains(&(request.method().as_str(), request.uri().path())) {
-        return Err(Failure::refused(Reason::Unavailable, admin.id));
-    }
+    let needs_lease = !WITHOUT_A_LEASE.contains(&(request.method().as_str(), request.uri().path()));
+    let confirm = || {
+        let verdict =
+            if needs_lease && !monitor.is_serving() { Err(Reason::Unavailable) } else { admin.confirm(&monitor) };
+        verdict.map_err(|reason| Failure::refused(reason, admin.id))
+    };
     confirm()?;
     let response = next.run(request).await;
     // A change confirms for itself, and may take away its maker's right.

@@ -44,7 +44,7 @@ impl Check {
 /// All that a gateway starts from. The settings are those of a shared store.
 pub fn load(config: &Path, loader: &mut Loader) -> Outcome<(Site, Issuers, Option<NatsSettings>)> {
     let loaded = Site::load_with_issuers(config, loader).map(|(site, issuers)| {
-        let shared = super::state::nats_settings(&site.config, loader);
+        let shared = super::store::nats_settings(&site.config, loader);
         (site, issuers, shared)
     });
     settle(loaded, loader)

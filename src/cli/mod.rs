@@ -1,4 +1,4 @@
-//! The command line: one file for each command.
+//! The command line: one file for each command, and what they share.
 
 mod calibrate;
 mod check;
@@ -19,6 +19,7 @@ mod rotate;
 mod run;
 mod sessions;
 mod state;
+mod store;
 mod test;
 mod token;
 mod transfer;

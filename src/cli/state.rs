@@ -1,19 +1,17 @@
-//! `watchgate state`, and opening the store that a configuration names.
+//! `watchgate state`
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
-use toml::Spanned;
 
 use super::output::{self, count};
-use super::{Outcome, check, transfer};
+use super::{Outcome, check, store, transfer};
 use crate::clock::Clock;
-use crate::config::{Config, Loader, Place, text};
+use crate::config::{Loader, Place, text};
 use crate::monitor::Monitor;
-use crate::net::tls;
-use crate::store::{Cluster, Login, NatsSettings, Records, Store, backup};
+use crate::store::{Cluster, Records, Store, backup};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_FILE_BYTES: u64 = 16 << 30;
@@ -69,7 +67,7 @@ impl State {
                 trial.commit(&Records::default().path_to(&wanted))?;
                 Monitor::new(site, issuers, trial, Clock::System)
                     .map_err(|cause| format!("nothing was imported: {}: {cause}", file.display()))?;
-                fill(open(shared, &folder, PATIENCE)?, &wanted, replace)?;
+                fill(store::open(shared, &folder, PATIENCE)?, &wanted, replace)?;
                 output::line(format_args!("Imported {}.", count(wanted.len(), "record", "records")));
             }
         }
@@ -77,54 +75,15 @@ impl State {
     }
 }
 
-/// Blocks.
-pub fn open(shared: Option<NatsSettings>, folder: &Path, patience: Duration) -> Outcome<Store> {
-    Ok(shared.map_or_else(|| Store::open(folder), |settings| Store::connect(settings, patience))?)
-}
-
-/// `None` for the embedded store, and when `loader` has errors.
-pub fn nats_settings(Config { source, settings }: &Config, loader: &mut Loader) -> Option<NatsSettings> {
-    let store = settings.store.as_ref()?;
-    let place = source.at(store.url.as_ref()?);
-    let mut read = |file: &Option<Spanned<PathBuf>>| file.as_ref().and_then(|file| loader.read_named(source, file));
-    let (authorities, chain) = (read(&store.ca_file), read(&store.cert));
-    let own = chain.zip(store.key().optional(source, loader).flatten());
-    let [password, token, credentials] = store.secrets().map(|secret| secret.optional(source, loader).flatten());
-    let login = match (store.user.as_ref().zip(password), token, credentials) {
-        (Some((user, password)), ..) => {
-            Login::Password { user: user.get_ref().clone(), password: password.text.trim().to_owned() }
-        }
-        (_, Some(token), _) => Login::Token(token.text.trim().to_owned()),
-        (.., Some(file)) => loader.keep(
-            Login::credentials(&file.text)
-                .ok_or_else(|| file.at_offset(0).error("expected a NATS user's JWT and seed")),
-        )?,
-        _ => Login::Anonymous,
-    };
-    let mut tls = loader.keep(tls::client(authorities.as_ref()).map_err(|cause| place.error(cause)))?;
-    if let Some((chain, key)) = own {
-        loader.keep(tls::show_certificate(&mut tls, &chain, &key))?;
-    }
-    let host = || std::fs::read_to_string("/proc/sys/kernel/hostname").map_or("node".into(), |name| name.trim().into());
-    Some(NatsSettings {
-        servers: store.servers().to_vec(),
-        site: store.name().into(),
-        node: store.node.as_ref().map_or_else(host, |name| name.get_ref().0.clone()),
-        replicas: store.replicas.as_ref().map(|count| *count.get_ref()),
-        requires_tls: store.requires_tls(),
-        lease: store.lease(),
-        serve_stale: store.serve_stale(),
-        tls,
-        login,
-    })
-}
-
 fn read(file: &Path) -> Result<Records, String> {
     let (path, mut bytes) = (if file == Path::new("-") { Path::new("/dev/stdin") } else { file }, Vec::new());
     let at = |line, cause: &dyn std::fmt::Display| format!("{}: {cause}", Place { file: file.into(), line });
     std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| at(None, &error))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(at(None, &"it is larger than 16 GiB"));
+    }
     let text = text::decode(&bytes).map_err(|error| at(Some(error.line), &error))?;
     backup::read(&text).map_err(|(line, cause)| at(Some(line), &cause))
 }

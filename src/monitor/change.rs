@@ -31,6 +31,7 @@ pub(super) struct Made<T> {
     pub applied: Applied<T>,
     /// Absent without a cluster.
     pub receipt: Option<Receipt>,
+    pub has_writes: bool,
     pub revocations: Vec<Revocation>,
     pub dated_ms: i64,
 }
@@ -44,8 +45,16 @@ impl Monitor {
         edit: impl FnMut(&mut Edit) -> Result<T, ChangeError>,
     ) -> Result<Applied<T>, ChangeError> {
         let made = self.change_here(mode, edit)?;
+        if mode != Mode::Apply {
+            return Ok(made.applied);
+        }
         // Without the lock, so that a node that lags does not hold up the next revocation.
-        if mode == Mode::Apply { self.await_cluster(made) } else { Ok(made.applied) }
+        let applied = self.await_cluster(made)?;
+        // A repeated sign-out finds its work done, perhaps by a revocation that only this process knows.
+        if let Some(saved) = self.store_unsaved()? {
+            self.await_cluster(saved)?;
+        }
+        Ok(applied)
     }
 
     /// Whether one change may write so many records.
@@ -122,7 +131,7 @@ impl Monitor {
                 store.applied(None);
             }
             let receipt = self.cluster.as_ref().map(|cluster| cluster.receipt());
-            return Ok(Made { applied, receipt, revocations, dated_ms });
+            return Ok(Made { applied, receipt, has_writes, revocations, dated_ms });
         }
     }
 

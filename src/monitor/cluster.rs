@@ -86,7 +86,7 @@ impl Monitor {
         while let Some(news) = store.news() {
             let (since, current) = (Instant::now(), self.snapshot.load_full());
             let mut edit = Edit::of(&current, self.clock.now_ms());
-            edit.absorb(&news.writes)?;
+            edit.absorb(&self.spare_unsaved(&news.writes))?;
             let cuts = self.publish(store, edit.finish(&current), since).len();
             let ahead = |each: Revocation| (each.id, self.issued_ahead(&each.revoked.issuer, &each.revoked.name));
             let ahead = Revocation::among(&news.writes).into_iter().filter(is_dated).take(64).map(ahead).collect();
@@ -104,7 +104,7 @@ impl Monitor {
             reports.iter().map(|report| report.now_ms).max().unwrap_or(0).min(self.clock.now_ms() + MAX_SKEW_MS);
         let widen = |narrow: Revocation| {
             let mut wide = narrow.clone();
-            if narrow.at_ms == dated_ms && latest_ms / 1000 > dated_ms / 1000 {
+            if narrow.at_ms >= dated_ms && latest_ms / 1000 > narrow.at_ms / 1000 {
                 wide.at_ms = latest_ms;
             }
             let seen = reports.iter().filter_map(|report| report.ahead.get(&narrow.id)).flatten();
@@ -152,9 +152,15 @@ impl Monitor {
 
     /// Blocks until the change holds on every node that serves.
     fn reports_on<T>(&self, made: &Made<T>) -> Vec<Report> {
-        let reports =
-            self.cluster.iter().zip(&made.receipt).flat_map(|(cluster, receipt)| cluster.await_others(receipt));
-        reports.filter_map(|report| serde_json::from_value(report).ok()).collect()
+        let Some((cluster, receipt)) = self.cluster.as_ref().zip(made.receipt.as_ref()) else { return Vec::new() };
+        cluster.await_others(receipt);
+        let reports = if made.has_writes { cluster.take_reports(receipt) } else { Vec::new() };
+        // A node that has said nothing may have issued tokens all through the wait.
+        let silence = || Report { now_ms: self.clock.now_ms(), ..Report::default() };
+        reports
+            .into_iter()
+            .map(|report| report.and_then(|report| serde_json::from_value(report).ok()).unwrap_or_else(silence))
+            .collect()
     }
 }
 

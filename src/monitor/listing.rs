@@ -10,7 +10,7 @@ use serde_json::{Value as Json, json};
 use smol_str::SmolStr;
 
 use super::grant::{Held, State};
-use super::peers::Question;
+use super::nodes::Question;
 use super::sessions::{Session, SessionKey};
 use super::{Monitor, Snapshot};
 use crate::clock::{self, Unix};

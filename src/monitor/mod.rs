@@ -1,8 +1,8 @@
 //! Keeps every allowing decision as a grant, and decides it again when something it rested on changes.
 //!
 //! Every change takes one path: persist, publish a new snapshot, decide again the grants that read what
-//! changed, close their gates, return. A relay looks at its gate between reading and writing, so what
-//! is sent after the return never crosses.
+//! changed, close their gates, wait until the other nodes of a cluster have done the same, return. A relay looks
+//! at its gate between reading and writing, so what is sent after the return never crosses.
 
 mod absorb;
 mod background;
@@ -13,6 +13,7 @@ mod credentials;
 mod edit;
 mod errand;
 mod exchange;
+mod fields;
 mod grant;
 mod index;
 mod introspection;
@@ -20,7 +21,7 @@ mod keys;
 mod listing;
 mod lookup;
 mod messages;
-mod peers;
+mod nodes;
 mod policies;
 mod possession;
 mod providers;
@@ -32,7 +33,6 @@ mod reload;
 mod reports;
 mod sessions;
 mod settle;
-mod shared_state;
 mod sign_ins;
 mod sign_out;
 mod site;
@@ -55,8 +55,8 @@ pub use grant::Grant;
 use index::{Inbox, Index};
 pub use listing::SessionQuery;
 pub use messages::Messages;
+pub use nodes::Preview;
 use parking_lot::Mutex;
-pub use peers::Preview;
 pub use possession::Dpop;
 pub use providers::{Call, Calls, Visitor};
 pub use record::Refusal;

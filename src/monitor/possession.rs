@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use smol_str::SmolStr;
 
-use super::peers::Rumour;
+use super::nodes::Rumour;
 use super::{Credentials, Edit, Grant, Monitor, Snapshot};
 use crate::facts::{Certificate, Invalid, Revoked, uid};
 use crate::identity::{Caller, KeyProof, Lack, Presented, Rejection};

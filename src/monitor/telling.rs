@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value as Json, json};
 use smol_str::SmolStr;
 
-use super::shared_state::State;
+use super::fields::State;
 use super::{Edit, Monitor};
 use crate::clock::Unix;
 use crate::config::{Field, Fields, PartyConfig};

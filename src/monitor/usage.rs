@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 
 use super::edit::Cut;
 use super::grant::Held;
-use super::peers::Question;
+use super::nodes::Question;
 use super::settle::afresh;
 use super::{Monitor, Snapshot};
 use crate::clock::Unix;
@@ -61,10 +61,10 @@ impl Uses {
 }
 
 impl Monitor {
-    /// Looks at every open stream of every node, so it blocks.
-    pub fn usage_of(&self, resource: &Uid) -> Vec<Usage> {
-        let (elsewhere, _) = self.ask::<Vec<Usage>>(&Question::Usage(resource.into()));
-        self.usage_here(resource).into_iter().chain(elsewhere.into_iter().flatten()).collect()
+    /// Looks at every open stream of every node, so it blocks. Also says whether every node answered.
+    pub fn usage_of(&self, resource: &Uid) -> (Vec<Usage>, bool) {
+        let (elsewhere, unreached) = self.ask::<Vec<Usage>>(&Question::Usage(resource.into()));
+        (self.usage_here(resource).into_iter().chain(elsewhere.into_iter().flatten()).collect(), unreached.is_empty())
     }
 
     pub(super) fn usage_here(&self, resource: &Uid) -> Vec<Usage> {

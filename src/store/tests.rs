@@ -246,10 +246,12 @@ fn a_change_is_awaited_until_it_is_applied_or_the_lease_is_over() {
     put(&mut writer, &[write("a", Some("1"))]);
     eventually(|| follower.news().is_some());
     follower.applied(Some("done".into()));
-    assert_eq!(cluster.await_others(&cluster.receipt()), ["done"]);
+    cluster.await_others(&cluster.receipt());
+    assert_eq!(cluster.take_reports(&cluster.receipt()), [Some("done".into())]);
 
     put(&mut writer, &[write("a", Some("2"))]);
-    assert!(cluster.await_others(&cluster.receipt()).is_empty());
+    cluster.await_others(&cluster.receipt());
+    assert_eq!(cluster.take_reports(&cluster.receipt()), [None]);
     assert!(!other.may_serve(), "it has not applied the change");
     follower.pass_over_news();
     eventually(|| other.may_serve());

@@ -17,7 +17,7 @@ use tokio::runtime::{self, Handle};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 
-use super::{Outcome, check, state};
+use super::{Outcome, check, store};
 use crate::admin;
 use crate::clock::Clock;
 use crate::config::{Loader, Period};
@@ -44,7 +44,9 @@ struct Running {
 }
 
 pub fn run(config: &Path) -> Outcome {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).finish();
+    // To say that it cannot write, as on a full disk, it would write to the same place, and panic.
+    let log =
+        tracing_subscriber::fmt().log_internal_errors(false).with_writer(std::io::stderr).with_target(false).finish();
     // The NATS client would tell of every try to connect.
     let wanted = Targets::new().with_default(LevelFilter::INFO).with_target("async_nats", LevelFilter::OFF);
     tracing::subscriber::set_global_default(log.with(wanted))?;
@@ -100,7 +102,7 @@ async fn serve(config: &Path, mut sockets: Sockets) -> Outcome<Option<Successor>
     });
     let successor = tokio::select! {
         () = stop.recv() => None,
-        successor = program.await_upgrade(&mut upgrade, config, &sockets) => Some(successor),
+        successor = program.await_upgrade(&mut upgrade, config, &sockets, &monitor) => Some(successor),
     };
     // A successor has its own copies. Without one, new clients are refused from here on.
     drop(sockets);
@@ -116,7 +118,7 @@ async fn serve(config: &Path, mut sockets: Sockets) -> Outcome<Option<Successor>
 /// Blocks.
 fn open(site: Site, issuers: Issuers, shared: Option<NatsSettings>) -> Outcome<Arc<Monitor>> {
     let (folder, is_shared) = (site.config.state_dir(), shared.is_some());
-    let store = state::open(shared, &folder, STORE_PATIENCE)?;
+    let store = store::open(shared, &folder, STORE_PATIENCE)?;
     if is_shared
         && store.records()?.beside_keys() == 0
         && Store::read_folder(&folder).is_ok_and(|own| own.beside_keys() > 0)

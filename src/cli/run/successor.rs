@@ -9,6 +9,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::io::{FdFlags, fcntl_setfd};
@@ -17,7 +18,7 @@ use tokio::signal::unix::Signal;
 use super::sockets::Sockets;
 use crate::cli::{Failure, Outcome};
 use crate::config::Config;
-use crate::monitor::open_sink;
+use crate::monitor::{Monitor, open_sink};
 use crate::net;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -45,11 +46,21 @@ impl Program {
     }
 
     /// Waits for a signal at which the binary passes its check. After one at which it fails, all is as before.
-    pub async fn await_upgrade(&self, signal: &mut Signal, config: &Path, sockets: &Sockets) -> Successor {
+    pub async fn await_upgrade(
+        &self,
+        signal: &mut Signal,
+        config: &Path,
+        sockets: &Sockets,
+        monitor: &Arc<Monitor>,
+    ) -> Successor {
         while signal.recv().await.is_some() {
             tracing::info!("upgrading to {}", self.0.display());
             let checked = self.check(config, sockets).await;
-            match checked.and_then(|()| Ok(sockets.copies()?)) {
+            let unsaved = match monitor.blocking(|monitor| monitor.save_unsaved()).await {
+                0 => Ok(()),
+                count => Err(format!("{count} revocation(s) cannot be stored yet, and would be lost").into()),
+            };
+            match checked.and(unsaved).and_then(|()| Ok(sockets.copies()?)) {
                 Ok(sockets) => return Successor { program: self.clone(), sockets },
                 Err(cause) => tracing::error!("not upgraded, so this version keeps serving: {cause}"),
             }

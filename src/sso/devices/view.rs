@@ -22,6 +22,7 @@ pub struct Device<'a> {
     zone: &'a str,
     users: Vec<User>,
     more_users: usize,
+    knows_all_users: bool,
     rules: Vec<Rule>,
     new: Form,
 }
@@ -67,7 +68,7 @@ impl<'a> Device<'a> {
     pub fn new(
         context: &Context<'a>,
         device: &Uid,
-        mut usage: Vec<Usage>,
+        (mut usage, knows_all_users): (Vec<Usage>, bool),
         mut refused: Option<(Entries, String)>,
     ) -> Self {
         let (snapshot, now) = (context.snapshot, context.now());
@@ -102,6 +103,7 @@ impl<'a> Device<'a> {
             zone: zone.iana_name().unwrap_or("UTC"),
             users: usage.into_iter().take(USERS_SHOWN).map(user).collect(),
             more_users,
+            knows_all_users,
             rules,
             new: Form::new(Entries { id: String::new(), ..entries }, error, offers, kind),
         }

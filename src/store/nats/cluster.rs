@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, watch};
 use super::lease::{Lease, Moment};
 use super::ledger::{Entry, Ledger, NodeId};
 use super::log::Log;
-use super::peers::{Note, Peer};
+use super::notes::{Note, Peer};
 use super::turn::Turns;
 use crate::store::{Records, Write};
 
@@ -47,7 +47,7 @@ pub(super) struct Progress {
     /// A lease that counts once the change at this position is in force.
     pub earned: Option<(u64, Moment)>,
     /// What the others said when they applied this node's changes.
-    pub reports: BTreeMap<u64, Vec<Json>>,
+    pub reports: BTreeMap<u64, BTreeMap<NodeId, Json>>,
     pub turns: Turns,
     /// Of the large changes since this node's last checkpoint.
     pub object_bytes: u64,
@@ -150,15 +150,21 @@ impl Cluster {
         self.progress.lock().receipt.clone()
     }
 
-    /// Blocks until every other node has that change in force or has lost its lease, and returns their reports.
-    pub fn await_others(&self, Receipt { position, holders }: &Receipt) -> Vec<Json> {
+    /// Blocks until every other node has that change in force or has lost its lease.
+    pub fn await_others(&self, Receipt { position, holders }: &Receipt) {
         let mut progress = self.progress.lock();
         loop {
             match progress.ledger.lagging_until(holders, *position).map(Moment::remaining) {
-                None | Some(Duration::ZERO) => return progress.reports.remove(position).unwrap_or_default(),
+                None | Some(Duration::ZERO) => return,
                 Some(wait) => drop(self.changed.wait_for(&mut progress, wait)),
             }
         }
+    }
+
+    /// For the writer of that change: what each other node that held a lease has said of it, if anything.
+    pub fn take_reports(&self, Receipt { position, holders }: &Receipt) -> Vec<Option<Json>> {
+        let mut reports = self.progress.lock().reports.remove(position).unwrap_or_default();
+        holders.iter().filter(|(node, _)| *node != self.id).map(|(node, _)| reports.remove(node)).collect()
     }
 
     pub(in crate::store) fn news(&self) -> Option<Arc<News>> {

@@ -17,6 +17,8 @@ use super::ledger::Entry;
 const RENEWALS: u32 = 5;
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const AFTER_FAILURE: Duration = Duration::from_millis(200);
+/// A server that is cut off from its own kind still answers pings, so failing renewals must end the connection.
+const RECONNECT_AFTER: Duration = Duration::from_secs(4);
 
 /// Nanoseconds on a clock that nobody sets, and that runs on while the machine is suspended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -63,13 +65,18 @@ impl Cluster {
     /// Runs until the node leaves.
     pub(super) async fn keep_renewing(self: Arc<Self>) {
         let pause = (self.lease_length / RENEWALS).min(LONGEST_PAUSE);
+        let mut failing_since = None;
         loop {
             let (applied, is_stuck) = match &*self.progress.lock() {
                 progress if progress.has_left => return,
                 progress => (progress.receipt.position, progress.earned.is_some()),
             };
             // A node that cannot catch up would only make every writer wait for it.
-            let failed = !is_stuck && self.renew(applied).await.is_err();
+            let (started, failed) = (Moment::now(), !is_stuck && self.renew(applied).await.is_err());
+            failing_since = failing_since.or(Some(started)).filter(|_| failed);
+            if failing_since.take_if(|since| *since + RECONNECT_AFTER < Moment::now()).is_some() {
+                let _is_asked = tokio::time::timeout(AFTER_FAILURE, self.log.client.force_reconnect()).await;
+            }
             tokio::time::sleep(if failed || is_stuck { AFTER_FAILURE.min(pause) } else { pause }).await;
         }
     }

@@ -7,7 +7,7 @@ mod cluster;
 mod lease;
 mod ledger;
 mod log;
-mod peers;
+mod notes;
 mod reader;
 mod turn;
 
@@ -19,7 +19,7 @@ pub use cluster::{Cluster, News, Receipt};
 use ledger::{Body, Entry};
 use log::Log;
 pub use log::{Login, NatsSettings};
-pub use peers::Peer;
+pub use notes::Peer;
 use serde_json::Value as Json;
 use smol_str::SmolStr;
 use tokio::runtime::{self, Handle};
@@ -158,7 +158,7 @@ async fn open(settings: &NatsSettings) -> Result<Arc<Cluster>, StoreError> {
     let (feed, heard) = (log.subscribe("feed").await?, log.subscribe("note").await?);
     let questions = log.subscribe(&format!("ask.{id}")).await?;
     let end = log.extent().await.map_err(StoreError::Away)?.last_sequence;
-    let (notes, unsent) = mpsc::channel(peers::UNSENT_NOTES);
+    let (notes, unsent) = mpsc::channel(notes::UNSENT_NOTES);
     let cluster = Arc::new(Cluster {
         id,
         name: settings.node.clone(),

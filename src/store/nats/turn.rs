@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Cluster;
 use super::lease::Moment;
 use super::ledger::NodeId;
-use super::peers::Note;
+use super::notes::Note;
 
 /// Beyond twice the time that the attempt took.
 const MARGIN: Duration = Duration::from_millis(250);

@@ -94,3 +94,36 @@ fn mistakes_are_named_offline_with_their_line_and_without_a_secret() {
     assert_contains(&distant, "in the clear");
     Site::new().config("[store]\nlease = '20s'").cli(&["check"]).ok();
 }
+
+#[test]
+fn a_node_leaves_a_server_that_answers_but_cannot_reach_the_stream() {
+    let (nats, mut isolated) = (Nats::single(), Nats::single());
+    isolated.servers[0].kill();
+    let relay = TcpRelay::to(nats.servers[0].port.address());
+    let node =
+        Site::new().store(&[format!("nats://{}", relay.address), isolated.urls().remove(0)], "lease = '1s'").start();
+    isolated.servers[0].restart();
+    relay.set(Flow::Down);
+    eventually("it has moved", || isolated.servers[0].report("/connz").unwrap()["num_connections"] == 1);
+    eventually("its lease is over", || node.probe("/readyz").status == 503);
+    relay.set(Flow::Open);
+    // Each new connection goes to either server.
+    let accepted = || isolated.servers[0].report("/varz").unwrap()["total_connections"].as_u64();
+    let before = accepted();
+    eventually("it connects anew", || node.probe("/readyz").status == 200 || accepted() > before);
+}
+
+#[test]
+fn the_subjects_that_the_manual_names_suffice_for_a_large_change() {
+    let manual = include_str!("../../../docs/cluster.md").split("It uses subjects").nth(1).unwrap();
+    let named = manual.split(". Set no limit").next().unwrap().split('`').skip(1).step_by(2);
+    let allowed = json!(Vec::from_iter(named.map(|subject| subject.replace("name", "watchgate"))));
+    let user =
+        format!("user: gateway, password: synthetic, permissions: {{ publish: {allowed}, subscribe: {allowed} }}");
+    let nats = Nats::start(1, &format!("authorization {{ users: [{{ {user} }}] }}"), &[]);
+    let node = Site::new().file("p", "synthetic").store(&nats.urls(), "user = 'gateway'\npassword_file = 'p'").start();
+    let rows = (0..120).map(|number| format!("Lamp,{number},{}\n", "x".repeat(50_000)));
+    let import = Request::post("/v1/import").body("type,id,note\n".to_owned() + &String::from_iter(rows));
+    assert_eq!(node.send_admin(import).status, 200);
+    assert!(!node.process.stderr().contains("Violation"));
+}

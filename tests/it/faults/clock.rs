@@ -89,3 +89,18 @@ fn clocks_that_disagree_neither_stretch_a_lease_nor_shorten_the_wait_for_its_end
     load.await_changes(4, Outcome::Acknowledged);
     load.finish().assert_promise_kept();
 }
+
+#[test]
+fn a_second_sign_out_ends_what_a_member_with_a_fast_clock_issued_since_the_first() {
+    let (stage, nats) = (Stage::start(), Nats::single());
+    let issuer = "[[issuer]]\nname = 'local'\nurl = 'http://127.0.0.1:1'\naudience = 'gateway'\nbuiltin = true";
+    let [near, fast] =
+        [(); 2].map(|()| stage.node(|site| with_own_clock(site.config(issuer).store(&nats.urls(), LONG_LEASE))));
+    step(&fast, 20);
+    for _ in 0..2 {
+        near.admin_ok("POST", "/v1/clients", json!({"name": "meter"}));
+        let minted = fast.admin_ok("POST", "/v1/tokens", json!({"subject": "client:meter"}));
+        near.admin_ok("DELETE", "/v1/clients/meter", Value::Null);
+        assert_eq!(fast.get("/", minted["token"].as_str().unwrap()).verdict(), "401 revoked");
+    }
+}

@@ -1,4 +1,4 @@
-//! The disk that holds the state and the audit log is full.
+//! The disk that holds the state is full: a gateway's, with its audit log, or that of NATS.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -8,6 +8,7 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use super::kit::*;
+use crate::sign_in::kit::{MockProvider, Town};
 
 /// A small tmpfs, mounted in a namespace that only its keeper and those who join it see.
 struct Disk {
@@ -52,7 +53,12 @@ impl Disk {
     }
 
     fn ballast(&self) -> PathBuf {
-        format!("/proc/{}/root{}/ballast", self.keeper.id(), self.mount_point.path().display()).into()
+        self.outside().join("ballast")
+    }
+
+    /// The way in for a process that has not joined the namespace.
+    fn outside(&self) -> PathBuf {
+        format!("/proc/{}/root{}", self.keeper.id(), self.mount_point.path().display()).into()
     }
 }
 
@@ -70,6 +76,9 @@ fn a_revocation_takes_effect_says_that_it_is_not_durable_and_is_stored_once_ther
     assert_eq!(load.cut(bystander, 0, Cut::Fact), Outcome::Unknown);
     load.await_flow(bystander);
     assert_eq!(node.get("/", &load.token(bystander)).verdict(), "200");
+
+    node.process.signal("USR2");
+    node.process.wait_until("it refuses to upgrade", |process| process.stderr().contains("would be lost"));
 
     disk.free();
     load.finish().assert_promise_kept();
@@ -90,4 +99,52 @@ fn a_node_that_is_killed_on_a_full_disk_starts_on_it_with_all_that_it_acknowledg
     node.restart();
     load.examine().assert_promise_kept();
     assert_eq!(node.verdict(), "200");
+}
+
+#[test]
+fn when_the_disk_of_nats_is_full_a_revocation_holds_where_it_was_made_and_nothing_is_lost() {
+    let (stage, disk) = (Stage::start(), Disk::mount());
+    let mut nats =
+        Nats::start(1, &format!("jetstream {{ store_dir: {:?}, sync_interval: always }}", disk.outside()), &[]);
+    let nodes = [(); 2].map(|()| stage.member(&nats, LEASE));
+    let load = Load::start(&stage, &nodes.each_ref());
+    let witness = load.witness();
+    disk.fill();
+    nodes.iter().for_each(|node| node.await_readiness(503));
+    assert_eq!(load.cut(witness, 0, Cut::Subject), Outcome::NotDurable);
+    disk.free();
+    // It does not use a disk again that was once full.
+    nats.servers[0].restart();
+    load.finish().assert_promise_kept();
+}
+
+#[test]
+fn a_sign_out_is_not_confirmed_until_it_is_stored_however_often_it_is_sent() {
+    let (provider, disk) = (MockProvider::start(), Disk::mount());
+    let town = Town::with("", |site| disk.hold(site.config(&provider.table("sso"))));
+    let token = provider.logout_token(json!({"sid": "laptop"}));
+    let logout = || town.post("backchannel-logout", &[("logout_token", &token)]).status;
+    disk.fill();
+    assert_eq!([logout(), logout()], [503; 2]);
+    disk.free();
+    assert_eq!(logout(), 200);
+    assert_eq!(town.metric("watchgate_revocations_unsaved", &[]), 0.0);
+}
+
+#[test]
+fn a_log_that_cannot_be_written_stops_nothing() {
+    let disk = Disk::mount();
+    let site = disk.hold(Site::new());
+    let inner = site.run_command();
+    // The first words are those that the tests wait for.
+    let script = r#"echo "the shell is ready" >&2; exec "$0" "$@" 2>/dev/full"#;
+    let mut shell = Command::new("sh");
+    shell.args(["-c", script]).arg(inner.get_program()).args(inner.get_args());
+    let node = Gateway::start_as(site, &mut shell);
+    eventually("it listens", || node.admin_port.is_listening());
+    node.revoke(json!({"subject": "bob"}));
+    disk.fill();
+    assert_eq!(node.admin("POST", "/v1/revocations", json!({"issuer": "city", "subject": "alice"})).status, 507);
+    disk.free();
+    eventually("it is stored", || node.metric("watchgate_revocations_unsaved", &[]) == 0.0);
 }

@@ -50,3 +50,20 @@ fn a_paused_nats_server_that_wakes_to_old_requests_breaks_nothing() {
     nats.servers[0].process.signal("CONT");
     load.finish().assert_promise_kept();
 }
+
+#[test]
+fn a_deposed_nats_leader_that_wakes_keeps_no_member_serving_on_old_facts() {
+    let (stage, nats) = (Stage::start(), Nats::cluster());
+    let first = stage.member(&nats, "lease = \"5s\"");
+    let leader = nats.leader();
+    let (mut others, on) = (nats.urls(), |urls: &[String]| stage.node(|site| site.store(urls, "lease = \"5s\"")));
+    let (loyal, free) = (on(&[others.remove(leader)]), on(&others));
+    drop(first);
+    let load = Load::start(&stage, &[&free, &loyal]);
+    let witness = load.witness();
+    nats.servers[leader].process.signal("STOP");
+    loyal.await_readiness(503);
+    eventually("the change is acknowledged", || load.cut(witness, 0, Cut::Subject) == Outcome::Acknowledged);
+    nats.servers[leader].process.signal("CONT");
+    load.finish().assert_promise_kept();
+}

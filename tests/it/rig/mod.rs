@@ -36,7 +36,7 @@ pub use port::Port;
 pub use process::{Process, Ran, watchgate};
 pub use relay::{Flow, TcpRelay};
 pub use scene::{Kind, Scene, Stream, frame, switching_protocols, upgrade};
-pub use site::{MEMORY_CAP, PERMIT_ALL, Site};
+pub use site::{ADMIN_TOKEN, MEMORY_CAP, PERMIT_ALL, Site};
 pub use upstream::{Received, Upstream};
 pub use wire::{Head, Wire};
 

@@ -12,7 +12,7 @@ use super::{Gateway, Issuer, Nats, Port, Ran, Upstream, assert_contains, watchga
 pub const PERMIT_ALL: &str = "permit (principal, action, resource);\n";
 /// Bytes of writable memory, most of which the stacks of threads take without using them.
 pub const MEMORY_CAP: usize = 512 << 20;
-pub(super) const ADMIN_TOKEN: &str = "synthetic-admin-token";
+pub const ADMIN_TOKEN: &str = "synthetic-admin-token";
 
 /// It starts with a plain listener, the admin API, metrics, the issuer `city` (keys in `jwks.json`), no
 /// route, and `PERMIT_ALL` in `policies/main.cedar`. Every method writes through to the files at once.

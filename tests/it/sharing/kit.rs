@@ -47,9 +47,14 @@ impl Home {
     }
 
     pub fn with_broker(broker: &str) -> Self {
+        Self::with(broker, |site| site)
+    }
+
+    pub fn with(broker: &str, prepare: impl FnOnce(Site) -> Site) -> Self {
         let scene = Scene::routed(|site, upstream| {
             let (home, port) = (format!("http://{}", site.port), site.port.number());
-            site.config(&format!("[sign_in]\norigins = [\"{home}\", \"http://harbour.example:{port}\"]"))
+            prepare(site)
+                .config(&format!("[sign_in]\norigins = [\"{home}\", \"http://harbour.example:{port}\"]"))
                 .config(&format!(
                     "[[issuer]]\nname = \"local\"\nurl = \"{home}/.watchgate\"\naudience = \"gateway\"\nbuiltin = true"
                 ))

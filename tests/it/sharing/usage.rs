@@ -66,3 +66,15 @@ fn a_wildcard_subscriber_is_listed_from_the_first_delivery_also_after_subscribin
         eventually("he is gone", || users(&home, "door").is_empty());
     }
 }
+
+#[test]
+fn in_a_cluster_the_page_says_when_a_node_has_not_answered() {
+    const WARNING: &str = "someone may be missing";
+    let nats = Nats::single();
+    let home = Home::with("mqtt://127.0.0.1:9", |site| site.store(&nats.urls(), ""));
+    let other = Site::new().store(&nats.urls(), "").start();
+    assert!(!home.page("door").text().contains(WARNING));
+    other.process.signal("STOP");
+    let text = home.page("door").text();
+    assert!(text.contains(WARNING) && !text.contains("Nobody."), "{text}");
+}

@@ -105,7 +105,7 @@ impl Cluster {
             member.applied = member.applied.max(position);
         }
         if let Some((_, report)) = report.filter(|(writer, _)| *writer == self.id) {
-            progress.reports.entry(position).or_default().push(report);
+            progress.reports.entry(position).or_default().insert(node.clone(), report);
             if progress.reports.len() > REPORTS_KEPT {
                 progress.reports.pop_first();
             }
