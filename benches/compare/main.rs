@@ -155,13 +155,16 @@ async fn measure(lab: &Lab, workload: &Workload, rounds: usize) -> Outcome<repor
     };
     let mut rows = report::Rows::new();
     for round in 0..rounds {
-        for row in workload.rows.iter().cycle().skip(round).take(workload.rows.len()) {
-            let trial = format!("{} {}/{rounds} {}", workload.name, round + 1, row.name);
-            let figures = bounded(lab, &trial, load::trial(lab, workload.job, row, rate)).await?;
-            let shown: Vec<_> = figures.iter().map(|(unit, value)| format!("{value:.1} {unit}")).collect();
-            eprintln!("{trial}: {}", shown.join(", "));
-            for (unit, value) in figures {
-                rows.entry(row.name.into()).or_default().entry(unit.into()).or_default().push(value);
+        let order: Vec<_> = workload.rows.iter().cycle().skip(round).take(workload.rows.len()).collect();
+        for together in order.chunks(workload.job.at_once()) {
+            let trial = format!("{} {}/{rounds}", workload.name, round + 1);
+            let results = bounded(lab, &trial, load::trial(lab, workload.job, together, rate)).await?;
+            for (row, figures) in together.iter().zip(results) {
+                let shown: Vec<_> = figures.iter().map(|(unit, value)| format!("{value:.1} {unit}")).collect();
+                eprintln!("{trial} {}: {}", row.name, shown.join(", "));
+                for (unit, value) in figures {
+                    rows.entry(row.name.into()).or_default().entry(unit.into()).or_default().push(value);
+                }
             }
         }
     }

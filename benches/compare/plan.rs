@@ -98,6 +98,11 @@ impl Job {
         }
     }
 
+    /// How many contenders share a trial.
+    pub fn at_once(self) -> usize {
+        if matches!(self, Self::Requests | Self::Growth | Self::FirstSeen | Self::Http2) { usize::MAX } else { 1 }
+    }
+
     pub fn tokens(self) -> usize {
         match self {
             Self::Requests | Self::Http2 | Self::Latency | Self::Messages(..) => CALLERS,

@@ -55,7 +55,7 @@ impl City {
     }
 
     /// Returns how many streams it cut.
-    pub fn change(&self, change: impl FnOnce(&mut Edit)) -> usize {
+    pub fn change(&self, mut change: impl FnMut(&mut Edit)) -> usize {
         let edit = |edit: &mut Edit| {
             change(edit);
             Ok(())

@@ -80,7 +80,7 @@ impl Streams {
         let query = SessionQuery {
             issuer: None,
             subject: None,
-            search,
+            search: search.to_owned(),
             only_with_streams: false,
             streams: 10,
             after: None,

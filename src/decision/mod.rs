@@ -20,7 +20,7 @@ mod tests;
 mod time;
 mod trust;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cedar_policy_core::ast::Effect;
 use cedar_policy_core::evaluator::EvaluationError;
@@ -77,6 +77,8 @@ pub struct Decision {
     pub until: Unix,
     /// The answers that it needs of context providers. Without one of them it is `unavailable`.
     pub inquiries: Box<[Inquiry]>,
+    /// See [`Self::weight`].
+    pub weighed: OnceLock<u32>,
 }
 
 pub struct Finding {
@@ -148,6 +150,10 @@ impl Finding {
 impl Decision {
     /// Roughly the bytes that keeping it costs, beside the request's own texts.
     pub fn weight(&self) -> usize {
+        *self.weighed.get_or_init(|| u32::try_from(self.weigh()).unwrap_or(u32::MAX)) as usize
+    }
+
+    fn weigh(&self) -> usize {
         let terms = self.trust.iter().flat_map(|trust| &trust.terms).map(|(_, result)| result);
         let results = self.findings.iter().map(|finding| &finding.result).chain(terms);
         let results: usize = results.map(|result| if result.is_ok() { 24 } else { 512 }).sum();

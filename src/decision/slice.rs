@@ -163,6 +163,7 @@ impl<'a> Slice<'a> {
             reads: self.reads.into(),
             until: self.until,
             inquiries: self.inquiries.into(),
+            weighed: Default::default(),
         }
     }
 

@@ -144,8 +144,8 @@ impl Standing {
     /// It rests on no fact, so only a reload can end it.
     fn of_anyone(route: &Route) -> Self {
         static OPEN: LazyLock<Arc<Decision>> = LazyLock::new(|| {
-            let (findings, seen, reads, inquiries) = Default::default();
-            Arc::new(Decision { verdict: Ok(()), trust: None, findings, seen, reads, until: NEVER, inquiries })
+            let (findings, seen, reads, inquiries, weighed) = Default::default();
+            Arc::new(Decision { verdict: Ok(()), trust: None, findings, seen, reads, until: NEVER, inquiries, weighed })
         });
         let verdict = if route.public { Ok(()) } else { Err(Reason::NoCredentials) };
         Self { verdict, main: OPEN.clone(), further: Vec::new() }

@@ -12,7 +12,7 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::latest::{Attachment, Kept, Latest};
+use super::latest::{Attachment, Kept, Latest, Ring};
 use super::{METRICS, RequestId, Shards};
 use crate::clock;
 
@@ -91,7 +91,7 @@ impl Audit {
     pub fn latest(&self, limit: usize, is_wanted: impl Fn(&Kept) -> bool) -> Vec<Kept> {
         // Searching under the lock would hold up that thread's requests.
         let rings: Vec<_> = self.backlogs.each().flat_map(|backlog| backlog.latest.copy()).collect();
-        let newest = |ring: Vec<Kept>| Vec::from_iter(ring.into_iter().rev().filter(&is_wanted).take(limit));
+        let newest = |ring: Ring| Vec::from_iter(ring.newest_first().filter(&is_wanted).take(limit));
         let mut found: Vec<_> = rings.into_iter().flat_map(|ring| newest(ring).into_iter().rev()).collect();
         found.sort_by(|a, b| a.time().cmp(b.time()));
         found.split_off(found.len().saturating_sub(limit))

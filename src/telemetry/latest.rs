@@ -17,12 +17,10 @@ pub struct Attachment {
     pub weight: usize,
 }
 
-#[derive(Clone)]
 pub struct Kept {
     pub event: &'static str,
-    line: Arc<[u8]>,
+    line: Vec<u8>,
     pub grounds: Option<Arc<dyn Any + Send + Sync>>,
-    weight: usize,
 }
 
 #[derive(Default)]
@@ -31,9 +29,19 @@ pub struct Latest {
     notable: Ring,
 }
 
-#[derive(Default)]
-struct Ring {
-    lines: VecDeque<Kept>,
+/// The lines share one buffer, so that keeping one allocates nothing.
+#[derive(Clone, Default)]
+pub struct Ring {
+    text: VecDeque<u8>,
+    entries: VecDeque<Entry>,
+    weight: usize,
+}
+
+#[derive(Clone)]
+struct Entry {
+    event: &'static str,
+    length: usize,
+    grounds: Option<Arc<dyn Any + Send + Sync>>,
     weight: usize,
 }
 
@@ -41,18 +49,30 @@ impl Latest {
     pub fn keep(&mut self, event: &'static str, line: &[u8], Attachment { is_routine, grounds, weight }: Attachment) {
         let (ring, limit) =
             if is_routine { (&mut self.routine, ROUTINE_BYTES) } else { (&mut self.notable, NOTABLE_BYTES) };
-        let weight = weight + line.len() + size_of::<Kept>();
+        let weight = weight + line.len() + size_of::<Entry>();
         ring.weight += weight;
         while ring.weight > limit
-            && let Some(oldest) = ring.lines.pop_front()
+            && let Some(oldest) = ring.entries.pop_front()
         {
             ring.weight -= oldest.weight;
+            ring.text.drain(..oldest.length);
         }
-        ring.lines.push_back(Kept { event, line: line.into(), grounds, weight });
+        ring.text.extend(line);
+        ring.entries.push_back(Entry { event, length: line.len(), grounds, weight });
     }
 
-    pub fn copy(&self) -> [Vec<Kept>; 2] {
-        [&self.routine, &self.notable].map(|ring| ring.lines.iter().cloned().collect())
+    pub fn copy(&self) -> [Ring; 2] {
+        [self.routine.clone(), self.notable.clone()]
+    }
+}
+
+impl Ring {
+    pub fn newest_first(self) -> impl Iterator<Item = Kept> {
+        let mut text = Vec::from(self.text);
+        self.entries.into_iter().rev().map(move |Entry { event, length, grounds, .. }| {
+            let start = text.len() - length;
+            Kept { event, line: text.drain(start..).collect(), grounds }
+        })
     }
 }
 
@@ -76,9 +96,11 @@ mod tests {
     fn a_flood_of_routine_lines_stays_bounded_and_spares_the_others() {
         let mut latest = Latest::default();
         latest.keep("cut", b"{}", Attachment::default());
-        for _ in 0..100 {
-            latest.keep("decision", b"{}", Attachment { is_routine: true, grounds: None, weight: ROUTINE_BYTES / 10 });
+        for number in 0..103 {
+            let attachment = Attachment { is_routine: true, grounds: None, weight: ROUTINE_BYTES / 5 };
+            latest.keep("decision", format!("{number} ").as_bytes(), attachment);
         }
-        assert_eq!(latest.copy().map(|ring| ring.len()), [9, 1]);
+        let texts = latest.copy().map(|ring| String::from_iter(ring.newest_first().map(|kept| kept.line().to_owned())));
+        assert_eq!(texts, ["102 101 100 99 ", "{}"]);
     }
 }

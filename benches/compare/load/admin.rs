@@ -30,5 +30,5 @@ pub async fn check_work(lab: &Lab, row: &Row, proxy: &Proxy) -> Outcome {
     let metrics = call(&mut Wire::plain(proxy.wiring.metrics).await?, "GET /metrics", None).await?;
     let dropped = metrics.lines().find_map(|line| line.strip_prefix("watchgate_audit_dropped_total "));
     ensure(dropped == Some("0"), || format!("audit lines were dropped: {dropped:?}"))?;
-    ensure(lab.run().join("audit.log").metadata()?.len() > 0, || "the audit log is empty".into())
+    ensure(lab.folder_of(row.name).join("audit.log").metadata()?.len() > 0, || "the audit log is empty".into())
 }

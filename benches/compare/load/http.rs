@@ -16,22 +16,61 @@ use crate::plan::{ALL_TOKENS, CALLERS, Job, Row, Stream};
 use crate::setup::{Front, Lab, Proxy};
 
 const CHANGE_EVERY: Duration = Duration::from_millis(10);
+/// How long one contender is under load before the next is.
+const TURN: Duration = Duration::from_millis(50);
 
-pub async fn cost(lab: &Lab, row: &Row, job: Job) -> Outcome<Figures> {
-    let upstream = Upstream::start().await?;
-    let proxy = lab.start(row, if job == Job::Http2 { Front::Https } else { Front::Http }, upstream.address).await?;
-    let mut beside = streams::open_many(lab, &proxy, &upstream, Stream::WebSocket, 0..lab.scaled(row.streams)).await?;
-    let (mut clients, mut requests) = warm_up(lab, row, &proxy).await?;
-    if job == Job::FirstSeen {
-        requests = requests_of(lab, lab.scaled(CALLERS)..lab.scaled(ALL_TOKENS))?;
+/// A proxy that is warmed up, with what it has done since.
+struct Contender {
+    clients: Vec<Client>,
+    beside: Vec<streams::Pair>,
+    proxy: Proxy,
+    _upstream: Upstream,
+    answered: usize,
+    under_load: Duration,
+}
+
+/// All run at once and take short turns under load: a shared machine's speed changes from second to second, by more
+/// than what is compared.
+pub async fn costs(lab: &Lab, rows: &[&Row], job: Job) -> Outcome<Vec<Figures>> {
+    let mut all = Vec::new();
+    for row in rows {
+        all.push(Contender::start(lab, row, job).await.map_err(|error| format!("{}: {error}", row.name))?);
     }
-    let start = proxy.process.reading()?;
-    let more = |sent| if job == Job::FirstSeen { sent < requests.len() } else { start.at.elapsed() < lab.duration };
-    let count = saturate(&mut clients, &requests, more).await? as f64;
-    let (cpu, wall) = (proxy.process.cpu_since(&start)?.as_secs_f64(), start.at.elapsed().as_secs_f64());
-    gather(beside.iter_mut().map(streams::Pair::check)).await?;
-    admin::check_work(lab, row, &proxy).await?;
-    Ok(vec![(PER_REQUEST, cpu * 1e6 / count), (RATE, count / wall), (BUSY, cpu * 100.0 / wall)])
+    let is_once = job == Job::FirstSeen;
+    let callers = if is_once { lab.scaled(CALLERS)..lab.scaled(ALL_TOKENS) } else { 0..lab.scaled(CALLERS) };
+    let requests = requests_of(lab, callers)?;
+    let starts = all.iter().map(|each| each.proxy.process.reading()).collect::<Outcome<Vec<_>>>()?;
+    let is_done =
+        |each: &Contender| if is_once { each.answered == requests.len() } else { each.under_load >= lab.duration };
+    while !all.iter().all(is_done) {
+        for each in all.iter_mut().filter(|each| !is_done(each)) {
+            let (since, first) = (Instant::now(), each.answered);
+            let more = |next| since.elapsed() < TURN && !(is_once && next == requests.len());
+            each.answered = saturate_from(first, &mut each.clients, &requests, more).await?;
+            each.under_load += since.elapsed();
+        }
+    }
+    // What a proxy does between its turns counts too, such as writing its log.
+    let cpu = all.iter().zip(&starts).map(|(each, start)| each.proxy.process.cpu_since(start));
+    let (cpu, mut figures) = (cpu.collect::<Outcome<Vec<_>>>()?, Vec::new());
+    for ((each, row), cpu) in all.iter_mut().zip(rows).zip(cpu) {
+        gather(each.beside.iter_mut().map(streams::Pair::check)).await?;
+        admin::check_work(lab, row, &each.proxy).await?;
+        let (cpu, wall, count) = (cpu.as_secs_f64(), each.under_load.as_secs_f64(), each.answered as f64);
+        figures.push(vec![(PER_REQUEST, cpu * 1e6 / count), (RATE, count / wall), (BUSY, cpu * 100.0 / wall)]);
+    }
+    Ok(figures)
+}
+
+impl Contender {
+    async fn start(lab: &Lab, row: &Row, job: Job) -> Outcome<Self> {
+        let upstream = Upstream::start().await?;
+        let proxy =
+            lab.start(row, if job == Job::Http2 { Front::Https } else { Front::Http }, upstream.address).await?;
+        let beside = streams::open_many(lab, &proxy, &upstream, Stream::WebSocket, 0..lab.scaled(row.streams)).await?;
+        let (clients, _) = warm_up(lab, row, &proxy).await?;
+        Ok(Self { clients, beside, proxy, _upstream: upstream, answered: 0, under_load: Duration::ZERO })
+    }
 }
 
 /// The median of three seconds, in requests a second.
@@ -117,7 +156,17 @@ fn requests_of(lab: &Lab, callers: std::ops::Range<usize>) -> Outcome<Vec<Reques
 
 /// Each client sends the next request as soon as it has an answer. Returns how many were answered.
 async fn saturate(clients: &mut [Client], requests: &[Request], more: impl Fn(usize) -> bool) -> Outcome<usize> {
-    let sent = Cell::new(0);
+    saturate_from(0, clients, requests, more).await
+}
+
+/// As if `first` had been answered already.
+async fn saturate_from(
+    first: usize,
+    clients: &mut [Client],
+    requests: &[Request],
+    more: impl Fn(usize) -> bool,
+) -> Outcome<usize> {
+    let sent = Cell::new(first);
     try_join_all(clients.iter_mut().map(async |client| {
         while more(sent.get()) {
             client.check(&requests[sent.replace(sent.get() + 1) % requests.len()]).await?;

@@ -34,17 +34,18 @@ const WARM_UP: Duration = Duration::from_millis(500);
 
 type Figures = Vec<(&'static str, f64)>;
 
-/// `rate` is for the latency trial.
-pub async fn trial(lab: &Lab, job: Job, row: &Row, rate: f64) -> Outcome<Figures> {
-    match job {
-        Job::Requests | Job::Growth | Job::FirstSeen | Job::Http2 => http::cost(lab, row, job).await,
+/// The figures of each of `rows`, which are as many as [`Job::at_once`] allows. `rate` is for the latency trial.
+pub async fn trial(lab: &Lab, job: Job, rows: &[&Row], rate: f64) -> Outcome<Vec<Figures>> {
+    let row = rows[0];
+    Ok(vec![match job {
+        Job::Requests | Job::Growth | Job::FirstSeen | Job::Http2 => return http::costs(lab, rows, job).await,
         Job::Latency => http::latency(lab, row, rate).await,
         Job::Messages(transport, fan) => mqtt::cost(lab, row, transport, fan).await,
         Job::Idle(kind) => streams::memory(lab, row, kind).await,
         Job::IdleMqtt(transport) => mqtt::memory(lab, row, transport).await,
         Job::RevokeOne => revoke::one(lab, row).await,
         Job::RevokeAll | Job::Lockdown => revoke::all(lab, row, job).await,
-    }
+    }?])
 }
 
 /// Runs a few at a time, so that no listen queue overflows.

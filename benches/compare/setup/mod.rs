@@ -37,6 +37,7 @@ pub struct Lab {
     nats: PathBuf,
     cores: Vec<usize>,
     next_port: Cell<u16>,
+    latest: Cell<&'static str>,
     _lock: File,
 }
 
@@ -87,6 +88,7 @@ impl Lab {
             nats: std::path::absolute(target.join("nats-server"))?,
             cores: process::cores()?,
             next_port: Cell::new(fastrand::u16(PORTS)),
+            latest: Cell::new(""),
             folder,
             _lock: lock,
         };
@@ -101,12 +103,16 @@ impl Lab {
         count / self.shrink
     }
 
-    /// The folder of the current trial.
+    /// The folder of the contender that was started last.
     pub fn run(&self) -> PathBuf {
-        self.folder.join("run")
+        self.folder_of(self.latest.get())
     }
 
-    /// Starts a fresh process in a fresh folder, alone on its core.
+    pub fn folder_of(&self, contender: &str) -> PathBuf {
+        self.folder.join(format!("run-{contender}"))
+    }
+
+    /// Starts a fresh process in a fresh folder, on the core of the proxies.
     pub async fn start(&self, row: &Row, front: Front, upstream: SocketAddr) -> Outcome<Proxy> {
         self.start_adapted(row, front, upstream, |usual| usual).await
     }
@@ -119,6 +125,7 @@ impl Lab {
         upstream: SocketAddr,
         adapt: impl FnOnce(String) -> String,
     ) -> Outcome<Proxy> {
+        self.latest.set(row.name);
         let folder = self.run();
         if folder.exists() {
             fs::remove_dir_all(&folder)?;

@@ -253,7 +253,7 @@ impl Connection {
             identity,
             keeps_authorization: route.forward_token || !caller.basis.is_token(),
             keeps_proof: !caller.basis.is_token(),
-            peer: self.peer,
+            peer: self.peer_header.clone(),
             peer_is_proxy: !self.is_nameless && snapshot.site.config.trusts_proxy(self.peer),
             secure: self.secure,
         };

@@ -28,7 +28,8 @@ pub struct Forwarding {
     pub keeps_authorization: bool,
     /// The `DPoP` header belongs to the application's own token.
     pub keeps_proof: bool,
-    pub peer: IpAddr,
+    /// Its address.
+    pub peer: HeaderValue,
     pub peer_is_proxy: bool,
     pub secure: bool,
 }
@@ -176,11 +177,12 @@ impl Forwarding {
         public: Option<&[u8]>,
         request: &mut RequestHeader,
     ) -> Result<()> {
-        let earlier = tokens(&client.headers, FORWARDED_FOR).filter(|_| self.peer_is_proxy);
-        request.append_header(
-            "X-Forwarded-For",
-            earlier.flat_map(|hop| [hop, ", "]).collect::<String>() + &self.peer.to_string(),
-        )?;
+        if self.peer_is_proxy {
+            let earlier = tokens(&client.headers, FORWARDED_FOR).flat_map(|hop| [hop, ", "]).collect::<String>();
+            request.append_header("X-Forwarded-For", [earlier.as_bytes(), self.peer.as_bytes()].concat())?;
+        } else {
+            request.append_header("X-Forwarded-For", &self.peer)?;
+        }
         let prefix = route.strip_prefix.as_ref().map(|(prefix, _)| prefix.as_str().as_bytes());
         let scheme: &[u8] = if self.secure { b"https" } else { b"http" };
         for (name, value) in

@@ -23,6 +23,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use http::HeaderValue;
 use parking_lot::Mutex;
 
 pub(super) use headers::tokens;
@@ -59,6 +60,7 @@ struct Connection {
     gateway: Arc<Gateway>,
     wire: Wire,
     peer: IpAddr,
+    peer_header: HeaderValue,
     /// Its PROXY header named no client. Whoever speaks then has the balancer's address, but not its trust.
     is_nameless: bool,
     /// That of `peer`.
@@ -107,10 +109,12 @@ pub(super) async fn serve(
     if *draining.borrow() {
         draining.mark_changed();
     }
+    let Ok(peer_header) = peer.to_string().try_into() else { return };
     let connection = Arc::new(Connection {
         gateway,
         wire: wire.clone(),
         peer,
+        peer_header,
         is_nameless,
         client,
         secure,

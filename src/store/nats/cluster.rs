@@ -167,7 +167,7 @@ impl Cluster {
         holders.iter().filter(|(node, _)| *node != self.id).map(|(node, _)| reports.remove(node)).collect()
     }
 
-    pub(in crate::store) fn news(&self) -> Option<Arc<News>> {
+    pub fn news(&self) -> Option<Arc<News>> {
         self.progress.lock().incoming.front().cloned()
     }
 
