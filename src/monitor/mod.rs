@@ -18,6 +18,7 @@ mod grant;
 mod index;
 mod introspection;
 mod keys;
+mod line;
 mod listing;
 mod lookup;
 mod messages;

@@ -6,6 +6,8 @@ use percent_encoding::percent_decode_str;
 
 const MAX_PATH_BYTES: usize = 8 << 10;
 const MAX_SEGMENTS: usize = 128;
+/// The search for a lone `char` is made for long texts, and takes longer on segments.
+const SLASH: [char; 1] = ['/'];
 
 /// Has no dot segments, empty segments, backslashes, `;` parameters or control characters, decodes to
 /// UTF-8, and has its escapes in upper case and only where they are needed or were chosen for a delimiter.
@@ -22,15 +24,15 @@ impl CanonicalPath {
             return Err("The path is longer than 8 KiB.");
         }
         let path = Self(respell(raw, is_unreserved)?.into());
-        let count = path.0.split('/').count() - 1;
+        let count = path.0.bytes().filter(|byte| *byte == b'/').count();
         if count > MAX_SEGMENTS {
             return Err("The path has more than 128 segments.");
         }
-        for (index, segment) in path.0.split('/').skip(1).enumerate() {
+        for (index, segment) in path.0.split(SLASH).skip(1).enumerate() {
             match segment {
                 "" if index + 1 < count => return Err("The path has a doubled slash."),
                 "." | ".." => return Err("The path has a dot segment."),
-                _ if segment.contains('%') => check_decoded(segment)?,
+                _ if segment.as_bytes().contains(&b'%') => check_decoded(segment)?,
                 _ => {}
             }
         }
@@ -56,12 +58,15 @@ impl CanonicalPath {
 
     /// Decoded. A slash at the end adds none, as most servers ignore it.
     pub fn segments(&self) -> Vec<Cow<'_, str>> {
-        self.0.split_terminator('/').skip(1).map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect()
+        let has_escapes = self.0.contains('%');
+        let decode =
+            |segment| if has_escapes { percent_decode_str(segment).decode_utf8_lossy() } else { segment.into() };
+        self.0.split_terminator(SLASH).skip(1).map(decode).collect()
     }
 
     /// What follows the first `count` segments; empty or starting with a slash.
     pub fn after(&self, count: usize) -> &str {
-        self.0.match_indices('/').nth(count).map_or("", |(start, _)| self.0.split_at(start).1)
+        self.0.match_indices(SLASH).nth(count).map_or("", |(start, _)| self.0.split_at(start).1)
     }
 }
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::latest::{Attachment, Kept, Latest, Ring};
-use super::{METRICS, RequestId, Shards};
+use super::{METRICS, Members, RequestId, Shards};
 use crate::clock;
 
 /// For each thread. Past it lines are dropped and counted.
@@ -67,16 +67,16 @@ impl Audit {
 
     /// `fields` must serialize as an object with at least one member.
     pub fn record(&self, event: &'static str, fields: &impl Serialize) {
-        self.record_with(event, fields, Attachment::default());
+        self.record_with(event, Attachment::default(), |members| members.all_of(fields));
     }
 
-    pub fn record_with(&self, event: &'static str, fields: &impl Serialize, attachment: Attachment) {
+    pub fn record_with(&self, event: &'static str, attachment: Attachment, write: impl FnOnce(&mut Members<'_>)) {
         if self.sink.load().is_none() {
             return;
         }
         let (now, mut backlog) = (clock::now_ms(), self.backlogs.lock_mine());
         let start = backlog.lines.len();
-        let is_written = backlog.append(now, event, fields);
+        let is_written = backlog.append(now, event, write);
         let Backlog { lines, latest, .. } = &mut *backlog;
         if let Some(line) = lines.get(start..).filter(|_| is_written) {
             latest.keep(event, line, attachment);
@@ -121,7 +121,7 @@ impl Audit {
         let dropped = self.unreported.swap(0, Ordering::Relaxed);
         if dropped > 0 {
             let mut notice = Backlog::default();
-            notice.append(clock::now_ms(), "dropped", &serde_json::json!({"lines": dropped}));
+            notice.append(clock::now_ms(), "dropped", |members| members.value("lines", &dropped));
             if sink.write(&notice.lines).is_err() {
                 self.unreported.fetch_add(dropped, Ordering::Relaxed);
             }
@@ -145,7 +145,7 @@ impl Audit {
 }
 
 impl Backlog {
-    fn append(&mut self, now_ms: i64, event: &str, fields: &impl Serialize) -> bool {
+    fn append(&mut self, now_ms: i64, event: &str, write: impl FnOnce(&mut Members<'_>)) -> bool {
         let start = self.lines.len();
 
         let (second, milli) = (now_ms / 1000, now_ms % 1000);
@@ -156,19 +156,14 @@ impl Backlog {
         for part in [self.opening.1.as_bytes(), &fraction, b"Z\",\"event\":\"", event.as_bytes(), b"\""] {
             self.lines.extend_from_slice(part);
         }
-        // The fields continue the object that is already open: their brace becomes a comma.
-        let seam = self.lines.len();
-        match (serde_json::to_writer(&mut self.lines, fields), self.lines.get_mut(seam)) {
-            (Ok(()), Some(brace @ b'{')) => {
-                *brace = b',';
-                self.lines.push(b'\n');
-                true
-            }
-            _ => {
-                self.lines.truncate(start);
-                false
-            }
+        let mut members = Members::after(&mut self.lines);
+        write(&mut members);
+        let is_whole = members.is_whole;
+        match is_whole {
+            true => self.lines.extend_from_slice(b"}\n"),
+            false => self.lines.truncate(start),
         }
+        is_whole
     }
 }
 

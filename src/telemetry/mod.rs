@@ -3,6 +3,7 @@
 mod activity;
 mod audit;
 mod latest;
+mod members;
 mod metrics;
 mod shards;
 
@@ -13,6 +14,7 @@ use serde::{Serialize, Serializer};
 pub use activity::Activity;
 pub use audit::{Audit, Sink};
 pub use latest::{Attachment, Kept};
+pub use members::Members;
 pub use metrics::{DecisionCounters, Direction, Limit, METRICS, StreamKind};
 pub use shards::Shards;
 

@@ -122,8 +122,7 @@ impl Forwarding {
             None => request.append_header("Host", url.to_string())?,
         };
 
-        let has_options =
-            tokens(&client.headers, header::CONNECTION).any(|option| !option.eq_ignore_ascii_case("keep-alive"));
+        let has_options = has_options(&client.headers);
         let is_option = |name: &HeaderName| {
             has_options && tokens(&client.headers, header::CONNECTION).any(|option| *name == option)
         };
@@ -223,6 +222,11 @@ fn is_ours(name: &str) -> bool {
         )
 }
 
+/// Whether `Connection` names a header that is not dropped anyway.
+fn has_options(headers: &HeaderMap) -> bool {
+    tokens(headers, header::CONNECTION).any(|option| !option.eq_ignore_ascii_case("keep-alive"))
+}
+
 fn is_about_origin(name: &str) -> bool {
     name.starts_with("x-forwarded-") || matches!(name, "forwarded" | "x-real-ip")
 }
@@ -238,8 +242,11 @@ pub fn adapt_response(
     has_body: bool,
     id: RequestId,
 ) -> Result<()> {
+    let has_options = has_options(&response.headers);
     let is_option = |name: &HeaderName| {
-        name != header::CONTENT_LENGTH && tokens(&response.headers, header::CONNECTION).any(|option| *name == option)
+        has_options
+            && name != header::CONTENT_LENGTH
+            && tokens(&response.headers, header::CONNECTION).any(|option| *name == option)
     };
     let dropped: Vec<_> =
         response.headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || is_option(name)).cloned().collect();
