@@ -55,6 +55,14 @@ impl Revocation {
         }
     }
 
+    /// This one, ending also what `other` of the same id does. `None` when it does so already.
+    pub fn widened_by(&self, other: &Self) -> Option<Self> {
+        let mut wide = Self { at_ms: self.at_ms.max(other.at_ms), ..self.clone() };
+        wide.ahead
+            .extend(other.ahead.iter().filter(|issued| **issued > wide.at_ms / 1000 && !self.ahead.contains(issued)));
+        Some(wide).filter(|wide| wide != self)
+    }
+
     /// Whether this ends an identity that it names.
     pub(super) fn ends(&self, identity: &Identity) -> bool {
         matches!(self.revoked.scope, Scope::Session | Scope::Token)
@@ -62,5 +70,20 @@ impl Revocation {
             || identity.issued <= self.at_ms / 1000
             || identity.first_seen_ms <= self.at_ms
             || self.ahead.contains(&identity.issued)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn widening_keeps_what_either_ends() {
+        let revoked = Revoked { issuer: "city".into(), scope: Scope::Subject, name: "alice".into() };
+        let base = Revocation::new(revoked, false, 0);
+        let at = |second: i64, ahead: &[Unix]| Revocation { at_ms: second * 1000, ahead: ahead.into(), ..base.clone() };
+        assert_eq!(at(10, &[30]).widened_by(&at(12, &[])), Some(at(12, &[30])));
+        assert_eq!(at(12, &[25]).widened_by(&at(10, &[11, 25, 30])), Some(at(12, &[25, 30])));
+        assert_eq!(at(12, &[30]).widened_by(&at(10, &[11, 30])), None);
     }
 }

@@ -45,16 +45,8 @@ impl Monitor {
         edit: impl FnMut(&mut Edit) -> Result<T, ChangeError>,
     ) -> Result<Applied<T>, ChangeError> {
         let made = self.change_here(mode, edit)?;
-        if mode != Mode::Apply {
-            return Ok(made.applied);
-        }
         // Without the lock, so that a node that lags does not hold up the next revocation.
-        let applied = self.await_cluster(made)?;
-        // A repeated sign-out finds its work done, perhaps by a revocation that only this process knows.
-        if let Some(saved) = self.store_unsaved()? {
-            self.await_cluster(saved)?;
-        }
-        Ok(applied)
+        if mode == Mode::Apply { self.await_cluster(made) } else { Ok(made.applied) }
     }
 
     /// Whether one change may write so many records.
@@ -97,6 +89,7 @@ impl Monitor {
             let caught_up = self.take_up_news(&mut store);
             let (current, dated_ms) = (self.snapshot.load_full(), self.clock.now_ms());
             let mut next = Edit::of(&current, dated_ms);
+            next.unsaved = self.unsaved.lock().clone();
             let value = edit(&mut next)?;
             self.tell_parties(&mut next);
             let warnings = std::mem::take(&mut next.warnings);

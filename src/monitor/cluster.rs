@@ -109,15 +109,15 @@ impl Monitor {
             }
             let seen = reports.iter().filter_map(|report| report.ahead.get(&narrow.id)).flatten();
             wide.ahead.extend(seen.filter(|issued| !narrow.ahead.contains(issued)));
-            (wide != narrow).then_some((narrow, wide))
+            (wide != narrow).then_some(wide)
         };
         let widened: Vec<_> = revocations.into_iter().filter(is_dated).filter_map(widen).collect();
         if !widened.is_empty() {
             let second = self.change_here(Mode::Apply, |edit| {
-                for (narrow, wide) in &widened {
-                    if edit.facts.facts().revocation(&narrow.id) == Some(narrow) {
-                        edit.facts.revoke(wide.clone())?;
-                    }
+                for wide in &widened {
+                    // Another sign-out may have replaced it meanwhile.
+                    let merged = edit.facts.facts().revocation(&wide.id).and_then(|current| current.widened_by(wide));
+                    merged.into_iter().try_for_each(|merged| edit.facts.revoke(merged))?;
                 }
                 Ok(())
             })?;

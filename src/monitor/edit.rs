@@ -7,6 +7,7 @@ use smol_str::SmolStr;
 
 use super::grant::Held;
 use super::policies::{self, Stored};
+use super::unsaved::Unsaved;
 use super::{Site, Snapshot, Terms};
 use crate::clock::Unix;
 use crate::config::Problem;
@@ -26,6 +27,8 @@ pub struct Edit {
     pub site: Arc<Site>,
     issuers: Issuers,
     pub(super) stored: Stored,
+    /// They are among the facts, but nothing may be acknowledged on their strength.
+    pub(super) unsaved: Unsaved,
     /// The built-in issuer's new keys.
     ring: Option<Ring>,
     /// The parties whose full outbox lost an event, once for each.
@@ -103,6 +106,7 @@ impl Edit {
             site: current.site.clone(),
             issuers: current.issuers.clone(),
             stored: current.stored.clone(),
+            unsaved: Unsaved::new(),
             ring: None,
             overflowed: Vec::new(),
             has_new_rules: false,

@@ -71,7 +71,7 @@ pub use usage::Usage;
 
 use crate::clock::Clock;
 use crate::decision::Memo;
-use crate::facts::{Facts, Observer, Revocation};
+use crate::facts::{Facts, Observer};
 use crate::identity::{Caller, EVENT_TOKEN, Issuers, Minter, ReplayGuard, Sealer, Signer, Verified};
 use crate::store::{Cluster, Store, StoreError};
 use crate::telemetry::{Activity, Audit, Shards};
@@ -100,7 +100,7 @@ pub struct Monitor {
     store: Mutex<Store>,
     cluster: Option<Arc<Cluster>>,
     hearer: OnceLock<Box<dyn Fn(serde_json::Value) + Send + Sync>>,
-    unsaved: Mutex<imbl::OrdMap<smol_str::SmolStr, Revocation>>,
+    unsaved: Mutex<unsaved::Unsaved>,
     /// Held while a snapshot is published and settled, but not during the disk write before that.
     index: Mutex<Index>,
     inboxes: Shards<Inbox>,

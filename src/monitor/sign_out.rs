@@ -22,7 +22,7 @@ impl Edit {
         );
         if let Some(known) = self.facts.facts().revocation(&id) {
             // One that is made now is no replay, though a clock that is ahead may have dated the last one later.
-            if known.at_ms >= at_ms && at_ms != self.now_ms {
+            if known.at_ms >= at_ms && at_ms != self.now_ms && !self.unsaved.contains_key(&id) {
                 return Ok(());
             }
             at_ms = at_ms.max(known.at_ms);

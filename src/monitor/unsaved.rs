@@ -4,14 +4,17 @@ use std::borrow::Cow;
 use std::time::Instant;
 
 use serde_json::json;
+use smol_str::SmolStr;
 
-use super::change::Made;
-use super::{ChangeError, Edit, Mode, Monitor};
+use super::{Applied, ChangeError, Edit, Mode, Monitor};
 use crate::facts::Revocation;
 use crate::store::{Kind, Store, StoreError, Write};
 use crate::telemetry::METRICS;
 
 const MAX_UNSAVED: usize = 100_000;
+
+/// By id.
+pub type Unsaved = imbl::OrdMap<SmolStr, Revocation>;
 
 impl Monitor {
     /// For a change that has failed with `cause`. Nothing else of it is kept, as only these take access away for sure.
@@ -38,49 +41,49 @@ impl Monitor {
         ChangeError::Unsaved { revocations, streams_cut, cause }
     }
 
-    /// Another node's writes, without those that would narrow or remove an unsaved revocation.
+    /// Another node's writes, changed so that none narrows or removes an unsaved revocation.
     pub(super) fn spare_unsaved<'a>(&self, writes: &'a [Write]) -> Cow<'a, [Write]> {
         let mut unsaved = self.unsaved.lock();
         if unsaved.is_empty() {
             return writes.into();
         }
-        let is_kept = |write: &&Write| {
-            let own = unsaved.get(write.key.as_str()).filter(|_| write.kind == Kind::Revocation);
-            let is_covered = |own: &Revocation| {
-                Revocation::among(std::slice::from_ref(write)).iter().any(|stored| stored.at_ms >= own.at_ms)
+        let spare = |write: &Write| {
+            let Some(own) = unsaved.get(write.key.as_str()).filter(|_| write.kind == Kind::Revocation) else {
+                return Some(write.clone());
             };
-            own.map(is_covered).is_none_or(|is_covered| is_covered && unsaved.remove(write.key.as_str()).is_some())
+            let Some(wide) = Revocation::among(std::slice::from_ref(write)).first()?.widened_by(own) else {
+                unsaved.remove(write.key.as_str());
+                return Some(write.clone());
+            };
+            let value = Some(json!(wide).to_string());
+            unsaved.insert(wide.id.clone(), wide);
+            Some(Write { value, ..write.clone() })
         };
-        let kept = writes.iter().filter(is_kept).cloned().collect();
+        let kept = writes.iter().filter_map(spare).collect();
         METRICS.revocations_unsaved.set(unsaved.len() as i64);
         kept
     }
 
     /// Blocks. Returns how many remain.
     pub fn save_unsaved(&self) -> usize {
-        let _is_tried_again = self.store_unsaved();
-        self.unsaved.lock().len()
-    }
-
-    /// Blocks. `None` when there are none.
-    pub(super) fn store_unsaved(&self) -> Result<Option<Made<()>>, ChangeError> {
-        let waiting = self.unsaved.lock().clone();
-        if waiting.is_empty() {
-            return Ok(None);
+        if self.unsaved.lock().is_empty() {
+            return 0;
         }
-        let made = self.change_here(Mode::Own, |edit| {
-            for each in waiting.values() {
-                // It may have been lifted since, or replaced by a later one.
-                if edit.facts.facts().revocation(&each.id).is_some_and(|current| current.at_ms <= each.at_ms) {
-                    edit.facts.revoke(each.clone())?;
-                }
+        let save = |edit: &mut Edit| {
+            for id in edit.unsaved.keys() {
+                // It may have been lifted since, or replaced by a wider one.
+                let current = edit.facts.facts().revocation(id).cloned();
+                current.into_iter().try_for_each(|current| edit.facts.revoke(current))?;
             }
-            Ok(())
-        })?;
-        tracing::info!("{} revocation(s) are now durable", waiting.len());
+            Ok(edit.unsaved.clone())
+        };
+        let saved = self.change(Mode::Own, save);
         let mut unsaved = self.unsaved.lock();
-        *unsaved = unsaved.clone().into_iter().filter(|(id, each)| waiting.get(id) != Some(each)).collect();
+        if let Ok(Applied { value: saved, .. }) = saved {
+            tracing::info!("{} revocation(s) are now durable", saved.len());
+            *unsaved = unsaved.clone().into_iter().filter(|(id, each)| saved.get(id) != Some(each)).collect();
+        }
         METRICS.revocations_unsaved.set(unsaved.len() as i64);
-        Ok(Some(made))
+        unsaved.len()
     }
 }

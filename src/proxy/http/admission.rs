@@ -254,7 +254,7 @@ impl Connection {
             keeps_authorization: route.forward_token || !caller.basis.is_token(),
             keeps_proof: !caller.basis.is_token(),
             peer: self.peer_header.clone(),
-            peer_is_proxy: !self.is_nameless && snapshot.site.config.trusts_proxy(self.peer),
+            peer_is_proxy: self.is_from_proxy(snapshot),
             secure: self.secure,
         };
         Ok(Admitted { grant, seat, route: route.clone(), forwarding, body: None })
@@ -300,6 +300,11 @@ impl Connection {
             http.hops = headers::hops(&head.headers, self.peer, &snapshot.site.config)?;
         }
         Ok(Request { address: http.client(&snapshot.site.config).unwrap_or(self.peer), http: Some(http) })
+    }
+
+    /// Whether its `X-Forwarded-*` headers are believed.
+    pub(super) fn is_from_proxy(&self, snapshot: &Snapshot) -> bool {
+        !self.is_nameless && snapshot.site.config.trusts_proxy(self.peer)
     }
 
     /// Another than the connection's when a trusted proxy forwarded the request.

@@ -69,7 +69,7 @@ impl Connection {
 
     fn dpop(&self, head: &RequestHeader, snapshot: &Snapshot) -> Arc<Dpop> {
         let forwarded = headers::tokens(&head.headers, FORWARDED_PROTO).next();
-        let scheme = forwarded.filter(|_| snapshot.site.config.trusts_proxy(self.peer));
+        let scheme = forwarded.filter(|_| self.is_from_proxy(snapshot));
         let is_secure =
             scheme.map_or(self.secure, |scheme| ["https", "wss"].iter().any(|name| scheme.eq_ignore_ascii_case(name)));
         let [host, path] = [headers::authority(head), split_target(head).map(|(path, _)| path)]

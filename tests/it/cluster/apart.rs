@@ -44,3 +44,25 @@ fn an_authzen_question_whose_body_comes_after_the_lease_gets_no_decision() {
     wire.send(last);
     assert_eq!(wire.response().status, 503);
 }
+
+#[test]
+fn a_sign_out_covers_the_whole_wait_though_a_second_has_replaced_it() {
+    let (Pair { a, b, .. }, relay) = &apart(with_sign_in(Site::new(), "http://127.0.0.1:1"), "8s");
+    a.admin_ok("POST", "/v1/users", json!({"name": "alice", "password": PASSWORD}));
+    relay.set(Flow::Silent);
+    let (near, far) = (&a.gateway, &b.gateway);
+    let dated = || read(near, "revocations")["revocations"].clone();
+    std::thread::scope(|scope| {
+        let calls = ["first", "second"].map(|word| {
+            let (before, body) = (dated(), json!({"password": format!("{word} {PASSWORD}")}));
+            let call = scope.spawn(move || near.admin_ok("PATCH", "/v1/users/alice", body));
+            eventually("she is signed out there", || dated() != before);
+            next_second();
+            call
+        });
+        let minted = far.admin_ok("POST", "/v1/tokens", json!({"subject": "alice"}));
+        let [first, _] = calls;
+        first.join().unwrap();
+        assert_eq!(near.get("/", minted["token"].as_str().unwrap()).verdict(), "401 revoked");
+    });
+}

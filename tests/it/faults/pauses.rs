@@ -54,9 +54,9 @@ fn a_paused_nats_server_that_wakes_to_old_requests_breaks_nothing() {
 #[test]
 fn a_deposed_nats_leader_that_wakes_keeps_no_member_serving_on_old_facts() {
     let (stage, nats) = (Stage::start(), Nats::cluster());
-    let first = stage.member(&nats, "lease = \"5s\"");
+    let first = stage.member(&nats, LEASE);
     let leader = nats.leader();
-    let (mut others, on) = (nats.urls(), |urls: &[String]| stage.node(|site| site.store(urls, "lease = \"5s\"")));
+    let (mut others, on) = (nats.urls(), |urls: &[String]| stage.node(|site| site.store(urls, LONG_LEASE)));
     let (loyal, free) = (on(&[others.remove(leader)]), on(&others));
     drop(first);
     let load = Load::start(&stage, &[&free, &loyal]);

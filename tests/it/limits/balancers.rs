@@ -152,6 +152,21 @@ fn only_a_listener_that_asks_for_it_reads_a_header_and_it_needs_balancers_to_tru
 }
 
 #[test]
+fn after_a_header_that_names_nobody_a_proof_must_be_for_the_listeners_own_scheme() {
+    let (scene, prover) = (balanced(""), crate::devices::kit::Prover::new());
+    let token = scene.token_with("alice", prover.binding());
+    crate::sign_in::kit::next_second();
+    let status = |scheme: &str| {
+        let proof = prover.proof("GET", &format!("{scheme}://localhost/"), &token);
+        let request = Request::get("/").header("Host", "localhost").header("X-Forwarded-Proto", "https");
+        let mut wire = scene.connect();
+        wire.send(unknown(20));
+        wire.exchange(request.header("Authorization", &format!("DPoP {token}")).header("DPoP", &proof)).status
+    };
+    assert_eq!(["http", "https"].map(status), [200, 401]);
+}
+
+#[test]
 fn after_a_header_that_names_nobody_the_client_cannot_name_itself() {
     let scene = balanced("");
     let request = Request::get("/").bearer(&scene.token("alice")).header("X-Forwarded-For", "10.9.9.9");
