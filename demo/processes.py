@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import signal
 import socket
 from asyncio.subprocess import DEVNULL, PIPE, STDOUT, Process
@@ -38,20 +39,39 @@ def until_signalled() -> Iterator[None]:
     """Ctrl-C, SIGTERM or SIGHUP cancels the current task, which then goes on after this block."""
     task = asyncio.current_task()
 
-    def stop() -> None:
+    def cancel() -> None:
         # Only once, or a second Ctrl-C would break off the cleaning up.
         if task and not task.cancelling():
             task.cancel()
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
+        asyncio.get_running_loop().add_signal_handler(number, cancel)
     with contextlib.suppress(asyncio.CancelledError):
         yield
 
 
+def send(process: Process, number: signal.Signals) -> None:
+    """`Process.send_signal` would reap a child that has just ended, and asyncio then reports it as unknown."""
+    if process.returncode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(process.pid, number)
+
+
+async def stop(process: Process) -> None:
+    send(process, signal.SIGTERM)
+    try:
+        await asyncio.wait_for(process.wait(), STOP_SECONDS)
+    except TimeoutError:
+        send(process, signal.SIGKILL)
+        await process.wait()
+
+
 async def output_of(*command: str | Path, typed: str = "") -> str:
     process = await asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE, stderr=PIPE)
-    output, errors = await process.communicate(typed.encode())
+    try:
+        output, errors = await process.communicate(typed.encode())
+    finally:
+        await stop(process)
     if process.returncode:
         raise DemoError(f"{command[0]} failed: {errors.decode()}")
     return output.decode().strip()
@@ -73,10 +93,4 @@ async def service(*command: str | Path, log: Path, ready: str) -> AsyncIterator[
             await asyncio.sleep(0.05)
         yield process
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.terminate()
-        try:
-            await asyncio.wait_for(process.wait(), STOP_SECONDS)
-        except TimeoutError:
-            process.kill()
-            await process.wait()
+        await stop(process)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import signal
 import time
 from functools import partial
 
@@ -10,6 +11,7 @@ from aiohttp import ClientError, ClientSession
 
 from demo.checks import PATIENCE_SECONDS, chapter, expect, expect_soon, say, show
 from demo.cluster.world import LEASE_SECONDS, Node, World
+from demo.processes import send
 
 ALLOWED, REVOKED = "200 OK", "401 revoked"
 
@@ -108,7 +110,7 @@ class Tour:
     async def dead_server(self) -> None:
         chapter("2. The leading NATS server is killed")
         feed, victim = await self.watch("bob", self.b), self.world.servers[await self.leader()]
-        victim.process.kill()
+        send(victim.process, signal.SIGKILL)
         await victim.process.wait()
         say(f"{victim.name} got SIGKILL. Decisions are local, so traffic goes on while the other two elect a leader.")
         expect("bob reads a sensor through a", await self.request("bob", self.a), ALLOWED)

@@ -184,6 +184,11 @@ fn two_demos_run_side_by_side_on_free_ports_and_stop_on_sigterm() {
 }
 
 #[test]
+fn children_end_quietly_though_they_are_ahead_of_their_signal_or_their_caller_is_cancelled() {
+    Demo::spawn(&["tests.demo.stopping"]).assert_leaves_nothing();
+}
+
+#[test]
 fn the_federation_tour_passes_its_five_use_cases_and_ends() {
     Demo::tour_federation(&["--exit"]).assert_leaves_nothing();
 }
