@@ -15,27 +15,25 @@ impl Edit {
     }
 
     /// For an issuer with a clock of its own: see [`Revocation::ahead`].
-    pub fn sign_out_ahead(&mut self, revoked: Revoked, mut at_ms: i64, mut ahead: Vec<Unix>) -> Result<(), Invalid> {
+    pub fn sign_out_ahead(&mut self, revoked: Revoked, at_ms: i64, ahead: Vec<Unix>) -> Result<(), Invalid> {
         let id = format_smolstr!(
             "out-{}",
             unique::digest(&[revoked.issuer.as_bytes(), &[revoked.scope as u8], revoked.name.as_bytes()], 20)
         );
-        if let Some(known) = self.facts.facts().revocation(&id) {
+        let mut revocation = Revocation { id, ahead, ..Revocation::new(revoked, false, at_ms) };
+        if let Some(known) = self.facts.facts().revocation(&revocation.id) {
             // One that is made now is no replay, though a clock that is ahead may have dated the last one later.
-            if known.at_ms >= at_ms && at_ms != self.now_ms && !self.unsaved.contains_key(&id) {
+            if known.at_ms >= at_ms && at_ms != self.now_ms && !self.unsaved.contains_key(&known.id) {
                 return Ok(());
             }
-            at_ms = at_ms.max(known.at_ms);
-            ahead.extend(known.ahead.iter().filter(|issued| **issued > at_ms / 1000));
-            ahead.sort_unstable();
-            ahead.dedup();
+            revocation = revocation.widened_by(known).unwrap_or(revocation);
         }
-        for (id, record) in self.sign_ins(&revoked) {
-            if revoked.scope == Scope::Session || record.started_ms <= at_ms {
+        for (id, record) in self.sign_ins(&revocation.revoked) {
+            if revocation.revoked.scope == Scope::Session || record.started_ms <= revocation.at_ms {
                 self.facts.remove_record::<SignIn>(&id);
             }
         }
-        self.facts.revoke(Revocation { id, ahead, ..Revocation::new(revoked, false, at_ms) })
+        self.facts.revoke(revocation)
     }
 
     /// Those of a subject or a session.
