@@ -122,10 +122,7 @@ impl Forwarding {
             None => request.append_header("Host", url.to_string())?,
         };
 
-        let has_options = has_options(&client.headers);
-        let is_option = |name: &HeaderName| {
-            has_options && tokens(&client.headers, header::CONNECTION).any(|option| *name == option)
-        };
+        let is_option = connection_options(&client.headers);
         // What says how to read a body must reach the upstream as the gateway saw it.
         let kept = |name: &HeaderName| self.passes(name) && (!is_option(name) || name == header::CONTENT_TYPE);
         if client.has_case() {
@@ -222,9 +219,10 @@ fn is_ours(name: &str) -> bool {
         )
 }
 
-/// Whether `Connection` names a header that is not dropped anyway.
-fn has_options(headers: &HeaderMap) -> bool {
-    tokens(headers, header::CONNECTION).any(|option| !option.eq_ignore_ascii_case("keep-alive"))
+/// Tells whether `Connection` names a header. Mostly it names only `Keep-Alive`, which is dropped anyway.
+fn connection_options(headers: &HeaderMap) -> impl Fn(&HeaderName) -> bool + Copy {
+    let has_any = tokens(headers, header::CONNECTION).any(|option| !option.eq_ignore_ascii_case("keep-alive"));
+    move |name| has_any && tokens(headers, header::CONNECTION).any(|option| *name == option)
 }
 
 fn is_about_origin(name: &str) -> bool {
@@ -242,14 +240,10 @@ pub fn adapt_response(
     has_body: bool,
     id: RequestId,
 ) -> Result<()> {
-    let has_options = has_options(&response.headers);
-    let is_option = |name: &HeaderName| {
-        has_options
-            && name != header::CONTENT_LENGTH
-            && tokens(&response.headers, header::CONNECTION).any(|option| *name == option)
-    };
-    let dropped: Vec<_> =
-        response.headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || is_option(name)).cloned().collect();
+    let is_option = connection_options(&response.headers);
+    let is_dropped =
+        |name: &&HeaderName| is_hop_by_hop(name.as_str()) || (is_option(name) && *name != header::CONTENT_LENGTH);
+    let dropped: Vec<_> = response.headers.keys().filter(is_dropped).cloned().collect();
     for name in dropped {
         response.remove_header(&name);
     }
