@@ -1,7 +1,6 @@
 //! From a request's head to a grant, or to a refusal.
 
 use std::borrow::Cow;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,14 +8,15 @@ use http::{Method, Uri, Version, header};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::RequestHeader;
 
+use super::detour::Detour;
 use super::headers::{self, Forwarding};
 use super::inspect::{self, Inspected};
-use super::{Connection, Next, console, cors, credential, own};
+use super::{Connection, Next, console, credential, own};
 use crate::identity::{Basis, Caller};
 use crate::monitor::{Grant, Refusal, Snapshot, Terms};
 use crate::net::Moment;
 use crate::proxy::limiter::{Client, Seat};
-use crate::proxy::{mqtt, websocket};
+use crate::proxy::websocket;
 use crate::reason::Reason;
 use crate::routing::{HttpRequest, Request, Route, Target};
 use crate::telemetry::{RequestId, StreamKind};
@@ -34,75 +34,25 @@ pub(super) struct Admitted {
 /// What the head alone leads to.
 enum Step {
     Admitted(Admitted),
-    /// The decision needs something that takes time: keys, the body, or a context provider's answer.
-    Wait(Arc<Route>, Request),
-    Preflight(cors::Fields),
-    Broker(Request),
-    Own(Request),
-    Console(Request),
-}
-
-impl Step {
-    fn request(&self) -> Option<&Request> {
-        match self {
-            Self::Wait(_, request) | Self::Broker(request) | Self::Own(request) | Self::Console(request) => {
-                Some(request)
-            }
-            Self::Admitted(_) | Self::Preflight(_) => None,
-        }
-    }
+    Detour(Detour),
 }
 
 impl Connection {
     pub(super) async fn handle(&self, session: &mut ServerSession) -> Next {
         let id = RequestId::random();
-        let admitted = match self.first_look(session, id) {
-            Ok(Step::Admitted(admitted)) => admitted,
+        let admitted = 'admitted: {
+            let detour = match self.first_look(session, id) {
+                Ok(Step::Admitted(admitted)) => break 'admitted admitted,
+                Ok(Step::Detour(detour)) => Ok(detour),
+                Err(refusal) => Err(refusal),
+            };
             // Boxed, so that every request does not carry the state of the rare paths.
-            other => match Box::pin(self.linger(session, id, other)).await {
-                ControlFlow::Continue(admitted) => admitted,
-                ControlFlow::Break(next) => return next,
-            },
+            match Box::pin(self.take_detour(session, id, detour)).await {
+                Ok(admitted) => admitted,
+                Err(next) => return next,
+            }
         };
         self.exchange(session, admitted).await
-    }
-
-    /// All that may take time without a grant. Meanwhile the request counts against its address's memory.
-    async fn linger(
-        &self,
-        session: &mut ServerSession,
-        id: RequestId,
-        step: Result<Step, Refusal>,
-    ) -> ControlFlow<Next, Admitted> {
-        let request = step.as_ref().ok().and_then(Step::request);
-        let client = request.map(|request| self.client_of(request, &self.gateway.monitor.snapshot()));
-        let _holding = match client.as_deref().unwrap_or(&self.client).hold(weight(session)) {
-            Ok(holding) => holding,
-            Err(refusal) => {
-                request.inspect(|request| self.gateway.monitor.record_refusal(id, request, None, &refusal));
-                // An answer would be one more thing to hold. Over HTTP/1 there is one at most for each connection.
-                if session.is_http2() {
-                    session.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
-                    return ControlFlow::Break(Next::Leave);
-                }
-                return ControlFlow::Break(self.refuse(session, id, &step.err().unwrap_or(refusal)).await);
-            }
-        };
-        let refusal = match step {
-            Ok(Step::Admitted(admitted)) => return ControlFlow::Continue(admitted),
-            Ok(Step::Wait(route, request)) => match Box::pin(self.second_look(session, id, &route, request)).await {
-                Ok(admitted) => return ControlFlow::Continue(admitted),
-                Err(refusal) => refusal,
-            },
-            Ok(Step::Preflight(fields)) => return ControlFlow::Break(cors::answer_preflight(session, fields).await),
-            Ok(Step::Broker(request)) => return ControlFlow::Break(self.upgrade_to_mqtt(session, id, request).await),
-            Ok(Step::Own(request)) => return ControlFlow::Break(Box::pin(self.serve_own(session, id, request)).await),
-            Ok(Step::Console(request)) => {
-                return ControlFlow::Break(Box::pin(self.serve_console(session, id, request)).await);
-            }
-            Err(refusal) => refusal,
-        };
-        ControlFlow::Break(self.turn_away(session, id, &refusal).await)
     }
 
     /// Settles nearly every request, without a wait.
@@ -115,13 +65,13 @@ impl Connection {
             .read_request(head, has_body, &snapshot)
             .map_err(|cause| self.refusing(id, &unread, None, Refusal::because(Reason::BadRequest, cause)))?;
         if console::is_meant(head, &snapshot) {
-            return Ok(Step::Console(request));
+            return Ok(Step::Detour(Detour::Console(request)));
         }
         if own::own_path(&request).is_some() {
-            return Ok(Step::Own(request));
+            return Ok(Step::Detour(Detour::Own(request)));
         }
         if let Some(answer) = self.preflight(id, head, &request, &snapshot) {
-            return answer.map(Step::Preflight);
+            return answer.map(Detour::Preflight).map(Step::Detour);
         }
         let (route, target) = snapshot
             .site
@@ -132,7 +82,7 @@ impl Connection {
         let refusing = |refusal| self.refusing(id, &request, Some(route), refusal);
         let is_upgrade = request.http.as_ref().is_some_and(|http| http.upgrade);
         match (route.broker.is_some(), is_upgrade) {
-            (true, true) => return Ok(Step::Broker(request)),
+            (true, true) => return Ok(Step::Detour(Detour::Broker(request))),
             (true, false) => {
                 return Err(refusing(Refusal::because(Reason::BadRequest, "This path serves MQTT over WebSocket.")));
             }
@@ -151,21 +101,22 @@ impl Connection {
         let credentials = self.credentials(head, &snapshot).map_err(refusing)?;
         let client = self.client_of(&request, &snapshot);
         client.may_try(monitor, &snapshot, &credentials).map_err(refusing)?;
+        let wait = |request| Ok(Step::Detour(Detour::Wait(route.clone(), request)));
         // A proof counts once, so it is left for the look that can finish the job.
         if credentials.dpop.is_some() {
-            return Ok(Step::Wait(route.clone(), request));
+            return wait(request);
         }
         match monitor.identify(&snapshot, &credentials) {
             Ok(caller) if !route.reads_body(&request, has_body) && !snapshot.rules.ask_providers() => {
                 self.admit(&snapshot, id, head, caller, (route, &target), request).map(Step::Admitted)
             }
-            Ok(_) => Ok(Step::Wait(route.clone(), request)),
-            Err(rejection) if rejection.may_pass() => Ok(Step::Wait(route.clone(), request)),
+            Ok(_) => wait(request),
+            Err(rejection) if rejection.may_pass() => wait(request),
             Err(rejection) => Err(refusing(client.failed(rejection.into(), snapshot.limits()))),
         }
     }
 
-    async fn second_look(
+    pub(super) async fn second_look(
         &self,
         session: &mut ServerSession,
         id: RequestId,
@@ -260,17 +211,6 @@ impl Connection {
         Ok(Admitted { grant, seat, route: route.clone(), forwarding, body: None })
     }
 
-    /// The upgrade needs no credential: the CONNECT that follows is decided.
-    async fn upgrade_to_mqtt(&self, session: &mut ServerSession, id: RequestId, mut request: Request) -> Next {
-        let credentials = self.credentials_for_broker(session.req_header(), &mut request);
-        if let Some(response) = websocket::accept_mqtt(session.req_header())
-            && let Some((pipe, early)) = self.switch_protocols(session, Box::new(response)).await
-        {
-            tokio::spawn(mqtt::serve_websocket(self.gateway.clone(), pipe, early, id, request, credentials));
-        }
-        Next::Leave
-    }
-
     pub(super) fn read_request(
         &self,
         head: &RequestHeader,
@@ -325,18 +265,6 @@ impl Connection {
         self.gateway.monitor.record_refusal(id, request, route, &refusal);
         refusal
     }
-}
-
-/// Roughly the bytes that a request can make the gateway hold before it is decided.
-fn weight(session: &mut ServerSession) -> usize {
-    const OVERHEAD: usize = 8 << 10;
-    const FOR_EACH_FIELD: usize = 128;
-    let (has_body, head) = (!session.is_body_empty(), session.req_header());
-    let fields = head.headers.iter().map(|(name, value)| FOR_EACH_FIELD + name.as_str().len() + value.len());
-    // No door reads more unless the operator says so, and HTTP/2 takes in less that nobody has asked for.
-    let most = if has_body { console::MAX_BODY_BYTES } else { 0 };
-    let body = headers::content_length(&head.headers).map_or(most, |length| length.min(most as u64) as usize);
-    OVERHEAD + head.raw_path().len() + fields.sum::<usize>() + body
 }
 
 /// The path, and the query with its `?`. pingora has checked an absolute target's host against `Host`.

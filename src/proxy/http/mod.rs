@@ -9,6 +9,7 @@ mod certificate;
 mod console;
 mod cors;
 mod credential;
+mod detour;
 mod exchange;
 mod headers;
 mod inspect;
