@@ -271,3 +271,27 @@ fn a_wave_large_enough_to_be_spread_over_cores_reaches_every_grant() {
     assert_eq!(world.monitor.change(Mode::Apply, alert).unwrap().cuts.len(), 2000);
     assert!(grants.iter().enumerate().all(|(number, grant)| gate(grant).is_ok() == (number % 3 == 0)));
 }
+
+#[test]
+fn another_nodes_write_can_widen_an_unsaved_revocation_but_neither_narrow_nor_remove_it() {
+    let revoked = Revoked { issuer: "city".into(), scope: Scope::Subject, name: "alice".into() };
+    let own = Revocation::new(revoked, false, (START - 10) * 1000);
+    // How much later the other node's is dated, what tokens from 15 s and 5 s ago get, and whether ours is still owed.
+    let cases = [(None, [true, false], 1), (Some(-10), [true, false], 1), (Some(10), [true, true], 0)];
+    for (later, ended, owed) in cases {
+        let world = World::new(PERMIT_ALL, "");
+        let monitor = &world.monitor;
+        monitor.keep_unsaved(&mut monitor.store.lock(), vec![own.clone()], StoreError::Unusable("full".into()));
+        let value = later.map(|later| json!(Revocation { at_ms: own.at_ms + later * 1000, ..own.clone() }).to_string());
+        let write = crate::store::Write { kind: crate::store::Kind::Revocation, key: own.id.to_string(), value };
+
+        let current = monitor.snapshot.load_full();
+        let mut edit = Edit::of(&current, monitor.clock.now_ms());
+        edit.absorb(&monitor.spare_unsaved(&[write])).unwrap();
+        monitor.publish(&mut monitor.store.lock(), edit.finish(&current), std::time::Instant::now());
+
+        world.pass(1);
+        let is_ended = |age| world.afresh(&world.asking("alice", json!({"iat": START - age}), "GET", "d")).is_err();
+        assert_eq!(([15, 5].map(is_ended), monitor.unsaved.lock().len()), (ended, owed), "{later:?}");
+    }
+}
