@@ -78,10 +78,12 @@ impl State {
 fn read(file: &Path) -> Result<Records, String> {
     let (path, mut bytes) = (if file == Path::new("-") { Path::new("/dev/stdin") } else { file }, Vec::new());
     let at = |line, cause: &dyn std::fmt::Display| format!("{}: {cause}", Place { file: file.into(), line });
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| at(None, &error))?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
+    // A pipe does not tell its length beforehand.
+    let length = std::fs::File::open(path).and_then(|file| match file.metadata()?.len() {
+        length if length > MAX_FILE_BYTES => Ok(length),
+        _ => Ok(file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64),
+    });
+    if length.map_err(|error| at(None, &error))? > MAX_FILE_BYTES {
         return Err(at(None, &"it is larger than 16 GiB"));
     }
     let text = text::decode(&bytes).map_err(|error| at(Some(error.line), &error))?;

@@ -91,3 +91,13 @@ fn an_export_is_private_and_counts_however_it_was_saved_but_not_when_it_is_damag
         assert!(!files.path("state").exists());
     }
 }
+
+#[test]
+fn a_file_past_the_limit_is_refused_before_it_is_read() {
+    let site = Site::new();
+    // It is sparse, so it takes no room.
+    std::fs::File::create(site.path("in.jsonl")).unwrap().set_len((16 << 30) + 1).unwrap();
+    let mut capped = std::process::Command::new("prlimit");
+    capped.args([&format!("--data={MEMORY_CAP}"), env!("CARGO_BIN_EXE_watchgate"), "state", "import", "in.jsonl"]);
+    assert_contains(&Ran::of(capped.current_dir(site.folder())).failed(), "in.jsonl: it is larger than 16 GiB");
+}
