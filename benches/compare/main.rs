@@ -128,7 +128,7 @@ fn run(options: &Options) -> Outcome {
 fn soak(options: &Options, plan: &load::soak::Soak) -> Outcome {
     let lab = Lab::new(options, &Path::new(env!("CARGO_MANIFEST_DIR")).join("target"), &[])?;
     let outcome = runtime()?.block_on(load::soak::soak(&lab, plan));
-    outcome.map_err(|error| format!("{error} (files and logs are in {})", lab.run().display()).into())
+    outcome.map_err(|error| format!("{error} ({})", lab.whereabouts()).into())
 }
 
 /// One thread, the main one: the kernel ends a child when the thread that started it ends.
@@ -174,7 +174,7 @@ async fn measure(lab: &Lab, workload: &Workload, rounds: usize) -> Outcome<repor
 async fn bounded<T>(lab: &Lab, name: &str, trial: impl Future<Output = Outcome<T>>) -> Outcome<T> {
     let outcome = tokio::time::timeout(lab.duration + PATIENCE, trial).await;
     let outcome = outcome.unwrap_or_else(|_| Err("it did not finish in time".into()));
-    outcome.map_err(|error| format!("{name}: {error} (files and logs are in {})", lab.run().display()).into())
+    outcome.map_err(|error| format!("{name}: {error} ({})", lab.whereabouts()).into())
 }
 
 fn ensure(holds: bool, complaint: impl FnOnce() -> String) -> Outcome {

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -45,6 +46,7 @@ pub struct Soak {
 
 struct Churn<'a> {
     lab: &'a Lab,
+    folder: PathBuf,
     proxy: &'a Proxy,
     upstream: &'a Upstream,
     mqtt_listener: SocketAddr,
@@ -62,11 +64,13 @@ pub async fn soak(lab: &Lab, options: &Soak) -> Outcome {
     let adapt = |usual: String| config(&usual, broker, mqtt_listener, options.store.as_deref());
     let proxy = lab.start_adapted(&Row::WATCHGATE, Front::Http, upstream.address, adapt).await?;
     let mint = Mint::new()?;
-    fs::write(lab.run().join("jwks.json"), mint.key_set())?;
+    let folder = lab.folder_of(Row::WATCHGATE.name);
+    fs::write(folder.join("jwks.json"), mint.key_set())?;
     let pooled = if options.all_new || options.time >= LONG_ENOUGH_FOR_CACHES { 0 } else { POOL };
     let pool = (0..pooled).map(|number| mint.token(number, 2 * options.time)).collect();
     let (pairs, subscribers) = Default::default();
-    let mut churn = Churn { lab, proxy: &proxy, upstream: &upstream, mqtt_listener, mint, pool, pairs, subscribers };
+    let mut churn =
+        Churn { lab, folder, proxy: &proxy, upstream: &upstream, mqtt_listener, mint, pool, pairs, subscribers };
 
     println!("{:>8} {:>9} {}", "seconds", "callers", GAUGES.map(|(name, ..)| format!("{name:>13}")).join(""));
     let (start, mut ticks, mut round, mut samples) = (Instant::now(), tokio::time::interval(ROUND), 0, Vec::new());
@@ -117,8 +121,8 @@ impl Churn<'_> {
         if round.is_multiple_of(50) {
             let policy =
                 format!("@id(\"soak-{round}\") permit (principal in Group::\"city/operators\", action, resource);");
-            fs::write(self.lab.run().join("draft"), policy)?;
-            fs::rename(self.lab.run().join("draft"), self.lab.run().join("policies/soak.cedar"))?;
+            fs::write(self.folder.join("draft"), policy)?;
+            fs::rename(self.folder.join("draft"), self.folder.join("policies/soak.cedar"))?;
             self.call("POST /v1/reload", None).await?;
         }
         let first = round * CALLERS_A_ROUND;
@@ -200,7 +204,7 @@ impl Churn<'_> {
 
     async fn sample(&self) -> Outcome<[f64; 3]> {
         // It would otherwise grow to a gigabyte.
-        fs::File::options().write(true).open(self.lab.run().join("audit.log"))?.set_len(0)?;
+        fs::File::options().write(true).open(self.folder.join("audit.log"))?.set_len(0)?;
         let (mut revocations, mut after) = (0, Some(String::new()));
         while let Some(id) = after {
             let page: Value =

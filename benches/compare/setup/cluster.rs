@@ -16,12 +16,13 @@ const SIZE: usize = 3;
 
 /// The measured gateway's files go in the trial's folder, and the others' below it.
 pub async fn start(lab: &Lab, row: &Row, front: Front, upstream: SocketAddr) -> Outcome<Proxy> {
-    let (urls, mut others) = start_nats(lab).await?;
+    let root = lab.folder_of(row.name);
+    let (urls, mut others) = start_nats(lab, &root).await?;
     let mut nodes = Vec::new();
     for number in 0..SIZE {
         let (folder, core) = match number {
-            0 => (lab.run(), lab.proxy_core()),
-            _ => (lab.run().join(format!("node-{number}")), lab.cores[0]),
+            0 => (root.clone(), lab.proxy_core()),
+            _ => (root.join(format!("node-{number}")), lab.cores[0]),
         };
         fs::create_dir_all(&folder)?;
         let (wiring, config) = (lab.wire(front, upstream)?, folder.join("watchgate.toml"));
@@ -45,12 +46,12 @@ pub async fn start(lab: &Lab, row: &Row, front: Front, upstream: SocketAddr) -> 
     Ok(Proxy { process, wiring, operator, _others: others })
 }
 
-async fn start_nats(lab: &Lab) -> Outcome<(Vec<String>, Vec<Process>)> {
+async fn start_nats(lab: &Lab, root: &Path) -> Outcome<(Vec<String>, Vec<Process>)> {
     let addresses = || (0..SIZE).map(|_| lab.port()).collect::<Outcome<Vec<_>>>();
     let urls = |addresses: &[SocketAddr]| Vec::from_iter(addresses.iter().map(|address| format!("nats://{address}")));
     let (clients, routes, mut servers) = (addresses()?, addresses()?, Vec::new());
     for (number, (client, route)) in clients.iter().zip(&routes).enumerate() {
-        let folder = lab.run().join(format!("nats-{number}"));
+        let folder = root.join(format!("nats-{number}"));
         let config = format!(
             "server_name: nats-{number}\nlisten: \"{client}\"\njetstream {{ store_dir: data, sync_interval: always }}\n\
              cluster {{ name: bench, listen: \"{route}\", routes: {} }}\n",

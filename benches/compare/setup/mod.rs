@@ -37,7 +37,6 @@ pub struct Lab {
     nats: PathBuf,
     cores: Vec<usize>,
     next_port: Cell<u16>,
-    latest: Cell<&'static str>,
     _lock: File,
 }
 
@@ -88,7 +87,6 @@ impl Lab {
             nats: std::path::absolute(target.join("nats-server"))?,
             cores: process::cores()?,
             next_port: Cell::new(fastrand::u16(PORTS)),
-            latest: Cell::new(""),
             folder,
             _lock: lock,
         };
@@ -103,13 +101,12 @@ impl Lab {
         count / self.shrink
     }
 
-    /// The folder of the contender that was started last.
-    pub fn run(&self) -> PathBuf {
-        self.folder_of(self.latest.get())
-    }
-
     pub fn folder_of(&self, contender: &str) -> PathBuf {
         self.folder.join(format!("run-{contender}"))
+    }
+
+    pub fn whereabouts(&self) -> String {
+        format!("files and logs are in {}", self.folder_of("*").display())
     }
 
     /// Starts a fresh process in a fresh folder, on the core of the proxies.
@@ -125,8 +122,7 @@ impl Lab {
         upstream: SocketAddr,
         adapt: impl FnOnce(String) -> String,
     ) -> Outcome<Proxy> {
-        self.latest.set(row.name);
-        let folder = self.run();
+        let folder = self.folder_of(row.name);
         if folder.exists() {
             fs::remove_dir_all(&folder)?;
         }
@@ -137,9 +133,9 @@ impl Lab {
         let wiring = self.wire(front, upstream)?;
         let arguments = match row.program {
             Program::Watchgate => watchgate::configure(self, row, &wiring, &folder, adapt)?,
-            Program::Envoy => peers::envoy(self, &wiring)?,
-            Program::Haproxy => peers::haproxy(self, &wiring)?,
-            Program::Nginx => peers::nginx(self, &wiring)?,
+            Program::Envoy => peers::envoy(self, &wiring, &folder)?,
+            Program::Haproxy => peers::haproxy(&wiring, &folder)?,
+            Program::Nginx => peers::nginx(&wiring, &folder)?,
             Program::Pingora => format!("bare {} {upstream}", wiring.listen),
         };
         let (program, core) = (self.path(row.program)?, self.proxy_core());

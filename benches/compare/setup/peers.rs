@@ -11,7 +11,7 @@ use super::{Front, Lab, Wiring};
 use crate::Outcome;
 use crate::plan::{ALL_TOKENS, Transport};
 
-pub fn envoy(lab: &Lab, wiring: &Wiring) -> Outcome<String> {
+pub fn envoy(lab: &Lab, wiring: &Wiring, folder: &Path) -> Outcome<String> {
     let address = |at: SocketAddr| json!({"socket_address": {"address": at.ip(), "port_value": at.port()}});
     let extension = |name: &str, kind: &str, mut settings: Value| {
         settings["@type"] = format!("type.googleapis.com/envoy.extensions.{kind}").into();
@@ -65,11 +65,11 @@ pub fn envoy(lab: &Lab, wiring: &Wiring) -> Outcome<String> {
             ]},
         }],
     }});
-    fs::write(lab.run().join("envoy.json"), format!("{config:#}"))?;
+    fs::write(folder.join("envoy.json"), format!("{config:#}"))?;
     Ok("-c envoy.json --concurrency 1 --disable-hot-restart --log-level error".into())
 }
 
-pub fn haproxy(lab: &Lab, &Wiring { front, listen, upstream, .. }: &Wiring) -> Outcome<String> {
+pub fn haproxy(&Wiring { front, listen, upstream, .. }: &Wiring, folder: &Path) -> Outcome<String> {
     let tls = if front == Front::Https { "ssl crt ../tls.pem alpn h2,http/1.1" } else { "" };
     let work = match front {
         Front::Mqtt { .. } => "mode tcp".into(),
@@ -100,11 +100,11 @@ listen front
     server upstream {upstream}
 "
     );
-    fs::write(lab.run().join("haproxy.cfg"), config)?;
+    fs::write(folder.join("haproxy.cfg"), config)?;
     Ok("-db -f haproxy.cfg".into())
 }
 
-pub fn nginx(lab: &Lab, &Wiring { listen, upstream, .. }: &Wiring) -> Outcome<String> {
+pub fn nginx(&Wiring { listen, upstream, .. }: &Wiring, folder: &Path) -> Outcome<String> {
     let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|name| format!("{name}_temp_path temp;"));
     let config = format!(
         r#"daemon off;
@@ -124,7 +124,7 @@ http {{
 "#,
         folders.join(" ")
     );
-    fs::write(lab.run().join("nginx.conf"), config)?;
+    fs::write(folder.join("nginx.conf"), config)?;
     Ok("-p . -e stderr -c nginx.conf".into())
 }
 
