@@ -14,8 +14,8 @@ from pathlib import Path
 
 from aiohttp import ClientSession
 
-from demo.cluster.world import SERVERS, Server
-from demo.processes import free_ports, output_of, service
+from demo.cluster.world import NODES, start_servers
+from demo.processes import output_of, reserve_port, service
 
 # The most that one change may write in a cluster.
 BATCH = 100_000
@@ -86,24 +86,12 @@ async def measure(client: ClientSession, nodes: list[Running], devices: int) -> 
     return [f"{memory:.0f}", f"{nodes[0].start_seconds:.1f}", f"{rate:.0f}", f"{more:.1f}"]
 
 
-async def start_servers(folder: Path, stack: contextlib.AsyncExitStack) -> str:
-    """Gives the `[store]` table for them."""
-    uses = ("client", "monitoring", "route")
-    free = free_ports(**{f"{name} {use}": 0 for name in SERVERS for use in uses})
-    servers = [Server(name, folder / name, {use: free[f"{name} {use}"] for use in uses}) for name in SERVERS]
-    for server in servers:
-        routes = json.dumps([each.url("route", "nats") for each in servers])
-        server.write("nats.conf", routes=routes, data=server.folder / "data")
-        await server.start(stack)
-    return f"[store]\nurl = {json.dumps([server.url('client', 'nats') for server in servers])}\n"
-
-
 async def run(watchgate: Path, folder: Path, devices: int) -> None:
     backup = folder / "site.jsonl"
     async with contextlib.AsyncExitStack() as stack:
         session = ClientSession(headers={"Authorization": f"Bearer {TOKEN}"}, raise_for_status=True)
         client = await stack.enter_async_context(session)
-        alone = Site(watchgate, folder / "alone", free_ports(admin=0)["admin"]).write()
+        alone = Site(watchgate, folder / "alone", reserve_port()).write()
         async with alone.running() as node:
             empty = node.mebibytes()
             for first in range(0, devices, BATCH):
@@ -112,8 +100,9 @@ async def run(watchgate: Path, folder: Path, devices: int) -> None:
         async with alone.running() as node:
             rows = {"One node": await measure(client, [node], devices)}
 
-        store = await start_servers(folder, stack)
-        sites = [Site(watchgate, folder / name, port).write(store) for name, port in free_ports(a=0, b=0, c=0).items()]
+        urls = [server.url("client", "nats") for server in await start_servers(folder, stack)]
+        store = f"[store]\nurl = {json.dumps(urls)}\n"
+        sites = [Site(watchgate, folder / name, reserve_port()).write(store) for name in NODES]
         await output_of(*sites[0].command, "state", "import", str(backup))
         nodes = [await stack.enter_async_context(site.running()) for site in sites]
         rows["Each of three nodes"] = await measure(client, nodes, devices)

@@ -14,7 +14,16 @@ from pathlib import Path
 from string import Template
 
 from demo import city
-from demo.processes import DemoError, PortTakenError, free_ports, listen, output_of, service, until_signalled
+from demo.processes import (
+    DemoError,
+    PortTakenError,
+    is_free,
+    listen,
+    output_of,
+    reserve_ports,
+    service,
+    until_signalled,
+)
 from demo.sensors import SENSORS
 
 HERE = Path(__file__).resolve().parent
@@ -56,12 +65,13 @@ async def populate(*watchgate: str | Path) -> dict[str, str]:
     return passwords | {"code": authenticator["recovery_codes"][0], "token": token}
 
 
-async def run_city(watchgate: Path, mosquitto: str, *, gateway: int = 0, admin: int = 0) -> None:
-    """Takes these ports if they are free. Ends only by being cancelled or by failing."""
+async def run_city(watchgate: Path, mosquitto: str, **preferred: int) -> None:
+    """Takes the preferred ports if they are free. Ends only by being cancelled or by failing."""
     async with contextlib.AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="watchgate-demo-")))
         listener = stack.enter_context(listen())
-        ports = free_ports(gateway=gateway, admin=admin, metrics=0, broker=0) | {"api": listener.getsockname()[1]}
+        ports = reserve_ports("gateway", "admin", "metrics", "broker") | {"api": listener.getsockname()[1]}
+        ports |= {use: port for use, port in preferred.items() if is_free(port)}
         write_site(folder, watchgate, ports)
 
         await stack.enter_async_context(city.api(listener, console=f"http://127.0.0.1:{ports['admin']}"))
@@ -92,8 +102,6 @@ async def run(watchgate: Path) -> None:
         with contextlib.suppress(PortTakenError):
             await run_city(watchgate, mosquitto, gateway=8080, admin=9900)
         # Demos that start together would contend for the usual ports again.
-        with contextlib.suppress(PortTakenError):
-            await run_city(watchgate, mosquitto)
         await run_city(watchgate, mosquitto)
 
 

@@ -116,5 +116,5 @@ async def publish(broker_port: int) -> None:
     try:
         await asyncio.gather(*map(report, SENSORS))
     finally:
+        # This ends the client's thread. `loop_stop` would raise if that happened during its call.
         client.disconnect()
-        client.loop_stop()

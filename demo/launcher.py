@@ -2,12 +2,11 @@
 
 import argparse
 import asyncio
-import contextlib
 import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from demo.processes import DemoError, PortTakenError, until_signalled
+from demo.processes import DemoError, until_signalled
 
 # It gets the binary, and whether to stay after the tour.
 Demo = Callable[[Path, bool], Awaitable[None]]
@@ -15,8 +14,6 @@ Demo = Callable[[Path, bool], Awaitable[None]]
 
 async def run(demo: Demo, watchgate: Path, stays: bool) -> None:
     with until_signalled():
-        with contextlib.suppress(PortTakenError):
-            return await demo(watchgate, stays)
         await demo(watchgate, stays)
 
 

@@ -6,11 +6,13 @@ import os
 import signal
 import socket
 from asyncio.subprocess import DEVNULL, PIPE, STDOUT, Process
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from pathlib import Path
 
 START_SECONDS = 60
 STOP_SECONDS = 10
+
+_reserved: list[socket.socket] = []
 
 
 class DemoError(Exception):
@@ -21,17 +23,27 @@ class PortTakenError(DemoError):
     """Another program took a port between its choice and its use."""
 
 
-def listen(preferred: int = 0) -> socket.socket:
-    """On the preferred loopback port if it is free, else on any."""
-    try:
-        return socket.create_server(("127.0.0.1", preferred))
-    except OSError:
-        return socket.create_server(("127.0.0.1", 0))
+def listen(port: int = 0) -> socket.socket:
+    return socket.create_server(("127.0.0.1", port))
 
 
-def free_ports(**preferred: int) -> dict[str, int]:
-    with contextlib.ExitStack() as held:
-        return {name: held.enter_context(listen(port)).getsockname()[1] for name, port in preferred.items()}
+def reserve_port() -> int:
+    """The kernel gives it to nobody who asks for any port, until this process ends. A server can still name it."""
+    holder = socket.socket()
+    holder.bind(("127.0.0.1", 0))
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    _reserved.append(holder)
+    return int(holder.getsockname()[1])
+
+
+def reserve_ports(*uses: str) -> dict[str, int]:
+    return {use: reserve_port() for use in uses}
+
+
+def is_free(port: int) -> bool:
+    with contextlib.suppress(OSError), listen(port):
+        return True
+    return False
 
 
 @contextlib.contextmanager
@@ -60,18 +72,27 @@ def send(process: Process, number: signal.Signals) -> None:
 async def stop(process: Process) -> None:
     send(process, signal.SIGTERM)
     try:
-        await asyncio.wait_for(process.wait(), STOP_SECONDS)
+        # Not `wait_for`, which loses a cancellation that comes as the child ends.
+        async with asyncio.timeout(STOP_SECONDS):
+            await process.wait()
     except TimeoutError:
         send(process, signal.SIGKILL)
         await process.wait()
 
 
-async def output_of(*command: str | Path, typed: str = "") -> str:
-    process = await asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE, stderr=PIPE)
+@contextlib.asynccontextmanager
+async def child(spawning: Awaitable[Process]) -> AsyncIterator[Process]:
+    """Cancelled while spawning, asyncio would end the child by `Process.kill`; see `send`."""
+    spawned = asyncio.ensure_future(spawning)
     try:
-        output, errors = await process.communicate(typed.encode())
+        yield await asyncio.shield(spawned)
     finally:
-        await stop(process)
+        await stop(await spawned)
+
+
+async def output_of(*command: str | Path, typed: str = "") -> str:
+    async with child(asyncio.create_subprocess_exec(*command, stdin=PIPE, stdout=PIPE, stderr=PIPE)) as process:
+        output, errors = await process.communicate(typed.encode())
     if process.returncode:
         raise DemoError(f"{command[0]} failed: {errors.decode()}")
     return output.decode().strip()
@@ -80,9 +101,10 @@ async def output_of(*command: str | Path, typed: str = "") -> str:
 @contextlib.asynccontextmanager
 async def service(*command: str | Path, log: Path, ready: str) -> AsyncIterator[Process]:
     """Enters once the command has written `ready` to its log, and stops it on leaving."""
-    with log.open("w") as file:
-        process = await asyncio.create_subprocess_exec(*command, stdin=DEVNULL, stdout=file, stderr=STDOUT)
-    try:
+    async with contextlib.AsyncExitStack() as stack:
+        file = stack.enter_context(log.open("w"))
+        spawning = asyncio.create_subprocess_exec(*command, stdin=DEVNULL, stdout=file, stderr=STDOUT)
+        process = await stack.enter_async_context(child(spawning))
         deadline = asyncio.get_running_loop().time() + START_SECONDS
         while ready not in log.read_text():
             if process.returncode is not None or asyncio.get_running_loop().time() > deadline:
@@ -92,5 +114,3 @@ async def service(*command: str | Path, log: Path, ready: str) -> AsyncIterator[
                 )
             await asyncio.sleep(0.05)
         yield process
-    finally:
-        await stop(process)

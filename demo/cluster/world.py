@@ -13,7 +13,7 @@ from string import Template
 from aiohttp import ClientError, ClientSession
 
 from demo.cluster.cable import Cable
-from demo.processes import free_ports, output_of, service
+from demo.processes import output_of, reserve_ports, service
 
 HERE = Path(__file__).resolve().parent
 NATS_SERVER = HERE.parents[1] / "target/nats-server"
@@ -81,24 +81,24 @@ class World:
     stack: contextlib.AsyncExitStack
 
 
+async def start_servers(folder: Path, stack: contextlib.AsyncExitStack) -> list[Server]:
+    servers = [Server(name, folder / name, reserve_ports("client", "monitoring", "route")) for name in SERVERS]
+    routes = json.dumps([server.url("route", "nats") for server in servers])
+    for server in servers:
+        server.write("nats.conf", routes=routes, data=server.folder / "data")
+        await server.start(stack)
+    return servers
+
+
 @contextlib.asynccontextmanager
 async def running(watchgate: Path, folder: Path, api: int) -> AsyncIterator[World]:
     """`api` is the port of the service behind the gateways."""
-    uses = dict.fromkeys(NODES, ("gateway", "admin", "metrics")) | dict.fromkeys(
-        SERVERS, ("client", "monitoring", "route")
-    )
-    free = free_ports(**{f"{name} {use}": 0 for name in uses for use in uses[name]})
-    ports = {name: {use: free[f"{name} {use}"] for use in uses[name]} for name in uses}
-    servers = [Server(name, folder / name, ports[name]) for name in SERVERS]
-    nodes = [Node(name, folder / name, ports[name], watchgate) for name in NODES]
+    nodes = [Node(name, folder / name, reserve_ports("gateway", "admin", "metrics"), watchgate) for name in NODES]
     cable, admin_token = Cable(), secrets.token_urlsafe(32)
 
-    # The gateways stop first, so that they can give their leases back.
+    # The gateways stop first and give their leases back, unless a Ctrl-C has reached NATS too.
     async with contextlib.AsyncExitStack() as store, contextlib.AsyncExitStack() as gateways:
-        routes = json.dumps([server.url("route", "nats") for server in servers])
-        for server in servers:
-            server.write("nats.conf", routes=routes, data=server.folder / "data")
-            await server.start(store)
+        servers = await start_servers(folder, store)
         direct = [server.ports["client"] for server in servers]
         cabled = [await store.enter_async_context(cable.to(port)) for port in direct]
         for node, ways in zip(nodes, (direct, direct, cabled), strict=True):

@@ -30,7 +30,8 @@ class Feed:
     async def ending(self) -> str:
         """The sensor never ends a feed, and the gateway cuts one by leaving its body unfinished."""
         try:
-            await asyncio.wait_for(self.response.read(), PATIENCE_SECONDS)
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await self.response.read()
         except ClientPayloadError:
             return "cut"
         except TimeoutError:

@@ -13,7 +13,7 @@ from typing import Any
 from aiohttp import ClientSession
 
 from demo.federation.certificates import make_keys
-from demo.processes import free_ports, output_of, service
+from demo.processes import output_of, reserve_ports, service
 
 SITES = Path(__file__).resolve().parent / "sites"
 # Her name at each issuer.
@@ -86,11 +86,8 @@ async def enrol(issuer: Site, world: World) -> None:
 @contextlib.asynccontextmanager
 async def running(watchgate: Path, folder: Path, api: int) -> AsyncIterator[World]:
     """`api` is the port of the service behind both gateways."""
-    names, uses = (*USERS, *RELYING), ("own", "tls", "admin")
-    ports = free_ports(**{f"{name} {use}": 0 for name in names for use in uses})
-    sites = {
-        name: Site(name, folder / name, watchgate, {use: ports[f"{name} {use}"] for use in uses}) for name in names
-    }
+    names = (*USERS, *RELYING)
+    sites = {name: Site(name, folder / name, watchgate, reserve_ports("own", "tls", "admin")) for name in names}
     world = World(sites, folder / "keys", password=secrets.token_hex(8))
     await make_keys(world.keys)
     for site in sites.values():

@@ -1,16 +1,20 @@
-"""Stops children of the demos that end by themselves just before their signal, as after a Ctrl-C to the group."""
+"""Stops the demos' children at the worst moments, as a Ctrl-C to the whole group does on a busy machine."""
 
 import asyncio
 import contextlib
+import errno
 import os
+import socket
 import tempfile
 import time
 from pathlib import Path
 from unittest import mock
 
-from demo.processes import output_of, service
+from demo.processes import listen, output_of, reserve_port, service, stop
 
 STATUS = 7
+# Of the event loop; more than a start or a stop takes.
+TURNS = 7
 waitpid = os.waitpid
 
 
@@ -43,6 +47,46 @@ async def cancel_a_command(folder: Path) -> None:
     assert not Path("/proc", pid.read_text().strip()).exists(), "the command outlived its caller"
 
 
-for case in (stop_an_ended_service, cancel_a_command):
+async def cancel_after(turns: int, task: asyncio.Task[object]) -> None:
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    # Blocks the loop, so that a short command has ended by now.
+    time.sleep(0.05)
+    was_running = task.cancel()
+    await asyncio.wait([task])
+    assert task.cancelled() == was_running, f"a cancellation after {turns} turns was lost"
+
+
+async def cancel_at_each_turn_of_a_start(_folder: Path) -> None:
+    for turns in range(TURNS):
+        await cancel_after(turns, asyncio.create_task(output_of("true")))
+
+
+async def cancel_at_each_turn_of_a_stop(_folder: Path) -> None:
+    for turns in range(TURNS):
+        process = await asyncio.create_subprocess_exec("sleep", "60")
+        stopping = asyncio.create_task(stop(process))
+        await process.wait()
+        await cancel_after(turns, stopping)
+
+
+async def keep_the_port_of_a_stopped_server(_folder: Path) -> None:
+    port, refusal = reserve_port(), None
+    listen(port).close()
+    with socket.socket() as stranger:
+        try:
+            stranger.bind(("127.0.0.1", port))
+        except OSError as error:
+            refusal = error.errno
+    assert refusal == errno.EADDRINUSE, refusal
+
+
+for case in (
+    stop_an_ended_service,
+    cancel_a_command,
+    cancel_at_each_turn_of_a_start,
+    cancel_at_each_turn_of_a_stop,
+    keep_the_port_of_a_stopped_server,
+):
     with tempfile.TemporaryDirectory() as temporary, mock.patch("os.waitpid", late_waitpid):
         asyncio.run(case(Path(temporary)))
