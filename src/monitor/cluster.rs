@@ -133,7 +133,9 @@ impl Monitor {
         loop {
             let (has_lease, nodes) = (cluster.has_lease(), cluster.nodes());
             match (had_lease, has_lease) {
-                (Some(true), false) => tracing::error!("the lease has run out: {}", cluster.trouble()),
+                (Some(true), false) if !cluster.is_stopping() => {
+                    tracing::error!("the lease has run out: {}", cluster.trouble());
+                }
                 (Some(false), true) => tracing::info!("the lease is back"),
                 _ => {}
             }

@@ -54,6 +54,8 @@ pub(super) struct Progress {
     /// Why the last call to the servers failed.
     pub trouble: Option<String>,
     pub has_left: bool,
+    /// It has left because the process is ending, not because the store has failed.
+    pub is_stopping: bool,
 }
 
 /// A change that counts.
@@ -101,9 +103,14 @@ impl Cluster {
 
     /// Ends the lease, and spares the other nodes the wait for that. Blocks for a second at most.
     pub fn leave(self: &Arc<Self>) {
+        self.progress.lock().is_stopping = true;
         self.stand_down();
         let (this, entry) = (self.clone(), Entry::Left { node: self.id.clone(), renewed: u64::MAX });
         let _told = self.run(async move { tokio::time::timeout(LEAVE_TIMEOUT, this.append(&entry)).await });
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.progress.lock().is_stopping
     }
 
     pub fn has_lease(&self) -> bool {

@@ -97,6 +97,17 @@ fn a_node_that_does_not_answer_is_named_and_one_that_has_stopped_is_not_waited_f
 }
 
 #[test]
+fn a_node_that_gives_its_lease_back_to_a_silent_server_does_not_report_it_as_lost() {
+    let nats = Nats::single();
+    let mut a = node(&Site::new(), &nats, "a", "lease = \"5m\"");
+    eventually("it shows its lease", || a.metric("watchgate_lease_held", &[]) == 1.0);
+    nats.servers[0].process.signal("STOP");
+    a.process.signal("TERM");
+    assert!(a.gateway.process.wait().success());
+    assert!(!a.process.stderr().contains("the lease has run out"), "{}", a.process.stderr());
+}
+
+#[test]
 fn a_token_from_an_issuer_whose_clock_is_ahead_is_revoked_wherever_it_was_seen() {
     let Pair { a, b, .. } = &Pair::start();
     let token = a.token_with("alice", json!({"iat": now() + 25}));
