@@ -82,6 +82,14 @@ impl Log {
         if !client.is_server_compatible(2, 10, 0) {
             return Err(StoreError::Unusable(format!("NATS {} is too old; 2.10 is needed", server.version)));
         }
+        if server.cluster.is_none() && settings.servers.len() > 1 && settings.replicas != Some(1) {
+            return Err(StoreError::Unusable(format!(
+                "`url` in [store] names several NATS servers, but `{}` is in no cluster, so nodes that reach \
+                 another would miss revocations; give each server a `cluster` block, or set `replicas = 1` if \
+                 these are addresses of one server",
+                server.server_name
+            )));
+        }
         let wanted = settings.replicas.unwrap_or(if server.cluster.is_some() { REPLICAS } else { 1 });
         let stream = context.get_or_create_stream(new_stream(site, wanted)).await.map_err(away)?;
         let config = &stream.cached_info().config;

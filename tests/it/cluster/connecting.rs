@@ -15,6 +15,21 @@ fn three_nodes_that_start_at_once_on_three_servers_agree_on_one_stream_and_one_s
 }
 
 #[test]
+fn servers_that_are_no_cluster_are_refused_before_a_stream_is_made_and_after() {
+    let lone = [Nats::single(), Nats::single()];
+    let urls = lone.each_ref().map(|nats| nats.servers[0].url());
+    let refuses = |keys, command: &[&str]| {
+        assert_contains(&Site::new().store(&urls, keys).cli(command).failed(), "is in no cluster");
+    };
+    refuses("", &["run"]);
+    refuses("replicas = 3", &["run"]);
+    refuses("", &["state", "export", "site.jsonl"]);
+    assert!(lone.iter().all(|nats| nats.servers[0].stream().is_none()));
+    let _nodes = lone.each_ref().map(|nats| Site::new().store(&nats.urls(), "").start());
+    refuses("", &["run"]);
+}
+
+#[test]
 fn two_sites_share_the_servers_under_different_names() {
     let (nats, site) = (Nats::single(), Site::new());
     let [one, two] = ["one", "two"].map(|name| node(&site, &nats, "a", &format!("name = {name:?}")));
@@ -100,8 +115,8 @@ fn a_node_leaves_a_server_that_answers_but_cannot_reach_the_stream() {
     let (nats, mut isolated) = (Nats::single(), Nats::single());
     isolated.servers[0].kill();
     let relay = TcpRelay::to(nats.servers[0].port.address());
-    let node =
-        Site::new().store(&[format!("nats://{}", relay.address), isolated.urls().remove(0)], "lease = '1s'").start();
+    let urls = [format!("nats://{}", relay.address), isolated.urls().remove(0)];
+    let node = Site::new().store(&urls, "lease = '1s'\nreplicas = 1").start();
     isolated.servers[0].restart();
     relay.set(Flow::Down);
     eventually("it has moved", || isolated.servers[0].report("/connz").unwrap()["num_connections"] == 1);
