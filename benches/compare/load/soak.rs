@@ -118,7 +118,8 @@ topic = [{{ pattern = "city/{{id}}/{{*rest}}", resource = "Device::{{id}}" }}]
 
 impl Churn<'_> {
     async fn round(&mut self, round: usize) -> Outcome {
-        if round.is_multiple_of(50) {
+        // Each reload makes every decision a new one for the cache, which a short run has no time to fill.
+        if round == 0 || (self.pool.is_empty() && round.is_multiple_of(50)) {
             let policy =
                 format!("@id(\"soak-{round}\") permit (principal in Group::\"city/operators\", action, resource);");
             fs::write(self.folder.join("draft"), policy)?;
@@ -144,7 +145,8 @@ impl Churn<'_> {
         }
     }
 
-    /// One connection from an address of its own, with two requests that pass and one that does not.
+    /// One connection from an address of its own, with two requests that pass and one that does not. Then an MQTT
+    /// session: the streams alone would take hours to fill the memory of sessions.
     async fn visit(&self, number: usize) -> Outcome {
         let ((caller, token), mut wire) = (self.caller(number), Wire::plain(self.proxy.wiring.listen).await?);
         let address = Ipv4Addr::from_bits(0x0A00_0000 | caller as u32 & 0x00FF_FFFF);
@@ -155,7 +157,8 @@ impl Churn<'_> {
             let is_right = status == expected && (status != 200 || body == upstream::body(&path));
             ensure(is_right, || format!("{path} got {status} {body:?}"))?;
         }
-        Ok(())
+        let (id, topic) = (format!("v{caller}"), format!("city/d{}/orders/visitor-{caller}", caller % CALLERS));
+        mqtt::Client::join_as(self.mqtt_listener, Transport::Tcp, &id, &token, Some(topic)).await.map(drop)
     }
 
     async fn turn_streams_over(&mut self, number: usize) -> Outcome {
