@@ -71,6 +71,9 @@ pub enum Limit {
     HeadTimeout,
     Http2Resets,
     Http2Continuations,
+    ConnectionShare,
+    UpstreamShare,
+    AuditShare,
 }
 
 /// One route's decision counters, each looked up by its labels only once.
@@ -103,7 +106,7 @@ impl Direction {
 }
 
 impl Limit {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 12] = [
         Self::ConnectionsPerAddress,
         Self::StreamsPerAddress,
         Self::StreamsPerSubject,
@@ -113,6 +116,9 @@ impl Limit {
         Self::HeadTimeout,
         Self::Http2Resets,
         Self::Http2Continuations,
+        Self::ConnectionShare,
+        Self::UpstreamShare,
+        Self::AuditShare,
     ];
 
     /// Its key in `[limits]`, if it has one.
@@ -127,6 +133,9 @@ impl Limit {
             Self::HeadTimeout => "head_timeout",
             Self::Http2Resets => "http2_resets",
             Self::Http2Continuations => "http2_continuations",
+            Self::ConnectionShare => "connection_share",
+            Self::UpstreamShare => "upstream_share",
+            Self::AuditShare => "audit_share",
         }
     }
 }
