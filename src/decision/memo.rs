@@ -104,6 +104,14 @@ impl Memo {
     }
 }
 
+impl Rules {
+    /// Whether some rule reads `context.request.method`.
+    #[allow(dead_code)]
+    pub fn read_method(&self) -> bool {
+        self.uses.method
+    }
+}
+
 impl Uses {
     pub(super) fn claim(&self, name: &str) -> bool {
         self.all_claims || self.claims.contains(name)
