@@ -1,114 +1,72 @@
 //! Reads files, collects their problems, and remembers them so that a change can be noticed.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
-use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use serde::de::DeserializeOwned;
 use toml::Spanned;
 
-use super::{Place, Problem, Severity, suggest, text};
+use super::disk::{Disk, Reading, Stamp, is_listed};
+use super::unfinished::{History, Unfinished};
+use super::{Place, Problem, Severity, Source};
 
-const MAX_FILE_BYTES: u64 = 256 << 20;
 /// A named file may start with this, for the folder in which systemd passes secrets.
 const CREDENTIALS: &str = "$CREDENTIALS_DIRECTORY";
+/// For so long, files that were replaced while they were read are read again.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
-/// A file's text.
-#[derive(Debug)]
-pub struct Source {
-    pub path: Arc<Path>,
-    pub text: String,
-    line_starts: Vec<usize>,
-}
-
-/// One pass over a site's files.
+/// One pass over a site's files. It reads each file and each folder once.
 #[derive(Default)]
 pub struct Loader {
     pub problems: Vec<Problem>,
     pub inputs: Inputs,
+    disk: Disk,
+    /// Absent unless this is a reload.
+    history: Option<History>,
+    listings: BTreeMap<PathBuf, Result<Vec<PathBuf>, Problem>>,
+    /// The entries of listed folders, until they are asked for.
+    listed: BTreeMap<PathBuf, (Reading, Option<Unfinished>)>,
+    /// Whether it has failed only because files changed under it.
+    can_retry: bool,
 }
 
-/// The files and folders that a pass looked at, as they were just before it read them.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Inputs(Vec<(PathBuf, Stamp)>);
-
-/// Links are followed, so a rename and a swapped symbolic link both show as another inode.
-#[derive(Clone, Debug, PartialEq)]
-enum Stamp {
-    Missing,
-    File { inode: u64, size: u64, changed: (i64, i64) },
-    Folder(Vec<PathBuf>),
-}
-
-impl Source {
-    pub fn new(path: &Path, text: String) -> Self {
-        let line_starts = text.match_indices('\n').map(|(offset, _)| offset + 1).collect();
-        Self { path: path.into(), text, line_starts }
-    }
-
-    pub fn read(path: &Path) -> Result<Self, Problem> {
-        let bytes = read_limited(path).map_err(|error| Place::file(path).error(format!("cannot read it: {error}")))?;
-        let text =
-            text::decode(&bytes).map_err(|error| Place { file: path.into(), line: Some(error.line) }.error(error))?;
-        Ok(Self::new(path, text))
-    }
-
-    pub fn at_offset(&self, offset: usize) -> Place {
-        Place { file: self.path.clone(), line: Some(self.line_starts.partition_point(|&start| start <= offset) + 1) }
-    }
-
-    pub fn at<T>(&self, value: &Spanned<T>) -> Place {
-        self.at_offset(value.span().start)
-    }
-
-    /// `path` as written in this file: relative to the file's folder.
-    pub fn resolve(&self, path: &Path) -> PathBuf {
-        self.path.parent().unwrap_or(Path::new("")).join(path)
-    }
-
-    /// Parses a key that may be absent. The outer `None` means that a problem was reported on its line.
-    pub fn parse_optional<T, U>(
-        &self,
-        written: &Option<Spanned<T>>,
-        loader: &mut Loader,
-        parse: impl FnOnce(&T) -> Result<U, String>,
-    ) -> Option<Option<U>> {
-        loader.keep(
-            written
-                .as_ref()
-                .map(|value| parse(value.get_ref()).map_err(|cause| self.at(value).error(cause)))
-                .transpose(),
-        )
-    }
-
-    /// One of Cedar's errors about this text.
-    pub fn cedar_problem(&self, error: &dyn miette::Diagnostic) -> Problem {
-        let label = error.labels().and_then(|mut labels| labels.next());
-        let hints = [
-            label.as_ref().and_then(|label| label.label()).map(str::to_owned),
-            error.help().map(|help| help.to_string()),
-        ];
-        let message = hints.into_iter().flatten().fold(error.to_string(), |message, hint| format!("{message}; {hint}"));
-        self.at_offset(label.map_or(0, |label| label.offset())).error(message)
-    }
-
-    pub fn toml<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        toml::from_str(&self.text).map_err(|error: toml::de::Error| {
-            let place = error.span().map_or(Place::file(&self.path), |Range { start, .. }| self.at_offset(start));
-            let line = place.line.and_then(|number| self.text.lines().nth(number - 1));
-            let hint = line.and_then(text::lookalike).map(|found| format!("; this line has {found}"));
-            place.error(with_suggestion(error.message()) + &hint.unwrap_or_default())
-        })
-    }
+/// The files and folders that a pass looked at.
+#[derive(Default)]
+pub struct Inputs {
+    /// As they were on disk, just before they were read.
+    pub(super) stamps: BTreeMap<PathBuf, Stamp>,
+    /// As they were used: an unfinished file has its earlier content.
+    pub(super) files: BTreeMap<PathBuf, Reading>,
+    /// The inodes of the listed folders.
+    folders: BTreeMap<PathBuf, Option<u64>>,
+    /// Those that were being written.
+    pub(super) open: BTreeSet<PathBuf>,
+    /// Whether the same stamps may give another result later.
+    pub(super) is_disturbed: bool,
 }
 
 impl Loader {
+    pub(super) fn after(history: History) -> Self {
+        Self { history: Some(history), ..Self::default() }
+    }
+
+    /// Runs `pass`, and again from the start if it fails because files were replaced under it. Blocks.
+    pub fn retrying<T>(&mut self, mut pass: impl FnMut(&mut Self) -> T) -> T {
+        let start = Instant::now();
+        loop {
+            let result = pass(self);
+            if !self.can_retry || start.elapsed() > RETRY_TIMEOUT {
+                return result;
+            }
+            std::thread::sleep(RETRY_PAUSE);
+            *self = Self { history: self.history.take(), ..Self::default() };
+        }
+    }
+
     pub fn read(&mut self, path: &Path) -> Option<Source> {
-        self.watch(path);
-        self.keep(Source::read(path))
+        let source = self.source(path);
+        self.keep(source)
     }
 
     /// Reads a file that `source` names, and blames the naming line when that fails.
@@ -124,16 +82,18 @@ impl Loader {
                 return self.keep(Err(source.at(name).error(format!("{CREDENTIALS} is not set; {hint}"))));
             }
         };
-        self.watch(&path);
-        self.keep(
-            Source::read(&path).map_err(|cause| source.at(name).error(format!("{}: {}", cause.place, cause.message))),
-        )
+        let named = self.source(&path);
+        self.keep(named.map_err(|cause| source.at(name).error(format!("{}: {}", cause.place, cause.message))))
     }
 
-    /// The entries of a folder that could be policy files, sorted.
+    /// The entries of a folder that could be policy files, sorted. Only the first call reports a problem.
     pub fn list(&mut self, folder: &Path) -> Option<Vec<PathBuf>> {
-        self.watch(folder);
-        self.keep(list(folder).map_err(|error| Place::file(folder).error(format!("cannot read this folder: {error}"))))
+        if let Some(known) = self.listings.get(folder) {
+            return known.clone().ok();
+        }
+        let listing = self.read_folder(folder);
+        self.listings.insert(folder.to_owned(), listing.clone());
+        self.keep(listing)
     }
 
     /// Notes the problem, if there is one, and goes on so that one run reports as much as it can.
@@ -149,60 +109,112 @@ impl Loader {
         self.problems.iter().any(|problem| problem.severity == Severity::Error)
     }
 
-    fn watch(&mut self, path: &Path) {
-        self.inputs.0.push((path.to_owned(), Stamp::of(path)));
+    fn source(&mut self, path: &Path) -> Result<Source, Problem> {
+        let reading = match self.inputs.files.get(path) {
+            Some(known) => known.clone(),
+            None => self.read_file(path)?,
+        };
+        Source::decode(path, &reading.bytes.map_err(|cause| Source::unreadable(path, cause))?)
     }
-}
 
-impl Inputs {
-    /// The same paths as they are now.
-    pub fn look_again(&self) -> Self {
-        Self(self.0.iter().map(|(path, _)| (path.clone(), Stamp::of(path))).collect())
+    fn read_file(&mut self, path: &Path) -> Result<Reading, Problem> {
+        let (mut reading, unfinished) = self.listed.remove(path).unwrap_or_else(|| {
+            let reading = self.disk.read(path);
+            let unfinished = self.judge(path, &reading);
+            (reading, unfinished)
+        });
+        self.inputs.stamps.insert(path.to_owned(), reading.stamp.clone());
+        self.check_unmixed(path)?;
+        if let Some(unfinished) = unfinished {
+            self.note_unfinished(path, unfinished);
+            // The content of a folder that has been swapped out belongs to another version of the site.
+            let earlier = self.in_force(path).filter(|earlier| earlier.folder == reading.folder).cloned();
+            reading = earlier.ok_or_else(|| self.refuse(path, unfinished))?;
+            self.warn_unfinished(path, unfinished, "its earlier content stays in force");
+        }
+        self.inputs.files.insert(path.to_owned(), reading.clone());
+        Ok(reading)
     }
-}
 
-impl Stamp {
-    fn of(path: &Path) -> Self {
-        match fs::metadata(path) {
-            Ok(meta) if meta.is_dir() => list(path).map_or(Self::Missing, Self::Folder),
-            Ok(meta) => Self::File { inode: meta.ino(), size: meta.size(), changed: (meta.ctime(), meta.ctime_nsec()) },
-            Err(_) => Self::Missing,
+    fn read_folder(&mut self, folder: &Path) -> Result<Vec<PathBuf>, Problem> {
+        let entries = self.disk.read_folder(folder);
+        let names = entries.as_ref().map(|entries| entries.keys().cloned().collect());
+        self.inputs.stamps.insert(folder.to_owned(), names.map_or_else(|_| Stamp::of(folder), Stamp::Folder));
+        self.check_unmixed(folder)?;
+        let mut entries =
+            entries.map_err(|error| Place::file(folder).error(format!("cannot read this folder: {error}")))?;
+        let inode = self.disk.folder(folder);
+        self.inputs.folders.insert(folder.to_owned(), inode);
+
+        let in_force = self.history.as_ref().map(|history| history.in_force.clone()).unwrap_or_default();
+        let has_moved =
+            |(path, now): (&PathBuf, &Reading)| self.in_force(path).is_some_and(|old| old.folder != now.folder);
+        let is_same_version = in_force.folders.get(folder) == Some(&inode) && !entries.iter().any(has_moved);
+        // A file that is gone may be about to be written anew.
+        let is_gone =
+            |path: &&PathBuf| path.parent() == Some(folder) && is_listed(path) && !entries.contains_key(*path);
+        let gone: Vec<_> = in_force.files.keys().filter(is_gone).cloned().collect();
+        entries.extend(gone.iter().map(|path| (path.clone(), self.disk.read(path))));
+
+        let mut paths = Vec::new();
+        for (path, reading) in entries {
+            match self.judge(&path, &reading) {
+                None if gone.contains(&path) && reading.stamp == Stamp::Missing => {}
+                Some(unfinished) if !is_same_version => {
+                    self.note_unfinished(&path, unfinished);
+                    self.inputs.stamps.insert(path.clone(), reading.stamp);
+                    return Err(self.refuse(&path, unfinished));
+                }
+                Some(unfinished) if self.in_force(&path).is_none() => {
+                    self.note_unfinished(&path, unfinished);
+                    self.warn_unfinished(&path, unfinished, "it is left out");
+                    self.inputs.stamps.insert(path, reading.stamp);
+                }
+                unfinished => {
+                    paths.push(path.clone());
+                    self.listed.insert(path, (reading, unfinished));
+                }
+            }
+        }
+        Ok(paths)
+    }
+
+    fn judge(&self, path: &Path, reading: &Reading) -> Option<Unfinished> {
+        self.history.as_ref()?.judge(path, reading)
+    }
+
+    fn in_force(&self, path: &Path) -> Option<&Reading> {
+        self.history.as_ref()?.in_force.files.get(path)
+    }
+
+    fn check_unmixed(&mut self, path: &Path) -> Result<(), Problem> {
+        if !std::mem::take(&mut self.disk.is_mixed) {
+            return Ok(());
+        }
+        self.inputs.is_disturbed = true;
+        self.can_retry = true;
+        Err(Place::file(path).error("a link or folder on the way to it was replaced while it was being read"))
+    }
+
+    fn note_unfinished(&mut self, path: &Path, unfinished: Unfinished) {
+        match unfinished {
+            Unfinished::Changing => self.inputs.is_disturbed = true,
+            Unfinished::Open => _ = self.inputs.open.insert(path.to_owned()),
+            Unfinished::Emptied => {}
         }
     }
-}
 
-/// Hidden files and backups are left out: editors and Kubernetes keep their own beside the real ones.
-fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths = Vec::new();
-    for entry in fs::read_dir(folder)? {
-        let entry = entry?;
-        let name = entry.file_name().to_string_lossy().to_lowercase();
-        if !name.starts_with(['.', '#']) && !name.ends_with('~') && (name.contains(".cedar") || name.contains(".toml"))
-        {
-            paths.push(entry.path());
-        }
+    fn warn_unfinished(&mut self, path: &Path, unfinished: Unfinished, outcome: &str) {
+        self.report(Place::file(path).warning(format!(
+            "{}, so {outcome}; {}",
+            unfinished.cause(),
+            unfinished.remedy()
+        )));
     }
-    paths.sort();
-    Ok(paths)
-}
 
-fn read_limited(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(io::Error::other(format!("it is larger than {} MiB", MAX_FILE_BYTES >> 20)));
-    }
-    Ok(bytes)
-}
-
-/// Serde lists the keys it knows in back quotes, after the unknown one.
-fn with_suggestion(message: &str) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    match quoted.next() {
-        Some(key) if message.starts_with("unknown field") => match suggest(key, quoted) {
-            hint if hint.is_empty() => message.replacen("field", "key", 1),
-            hint => format!("unknown key `{key}`{hint}"),
-        },
-        _ => message.trim().replacen("missing field", "missing key", 1),
+    fn refuse(&mut self, path: &Path, unfinished: Unfinished) -> Problem {
+        // The watcher tries again by itself, and needs a new look for that.
+        self.can_retry |= self.history.as_ref().is_some_and(|history| history.at_rest.is_none());
+        Place::file(path).error(format!("{}; {}", unfinished.cause(), unfinished.remedy()))
     }
 }

@@ -12,13 +12,9 @@ use tokio::runtime::Handle;
 
 use super::reload::{Files, fixed_settings, open_sink};
 use super::{Applied, ChangeError, Edit, Mode, Monitor, STACK_BYTES, reports};
-use crate::config::Inputs;
+use crate::config::{Inputs, Watcher};
 use crate::identity::ReplayGuard;
 use crate::telemetry::METRICS;
-
-/// Files are compared this often, and reloaded once two looks in a row agree, so that a half-made
-/// edit is not taken up. Comparing works on every file system, and through swapped links.
-const LOOK_EVERY: Duration = Duration::from_millis(400);
 
 pub(super) struct Background {
     runtime: Handle,
@@ -34,7 +30,7 @@ impl Monitor {
         let (reports, queue) = sync_channel(reports::QUEUE);
         let files = Files {
             config: config.to_owned(),
-            inputs: Mutex::new(inputs),
+            watcher: Mutex::new(Watcher::new(inputs)),
             fixed: fixed_settings(&site.config),
             store: site.config.settings.store.clone(),
         };
@@ -121,21 +117,6 @@ impl Monitor {
         loop {
             std::thread::sleep(Duration::from_millis((1000 - self.clock.now_ms().rem_euclid(1000)).unsigned_abs()));
             work(self);
-        }
-    }
-
-    fn keep_watching(self: &Arc<Self>) {
-        let Some(Background { files, .. }) = self.background.get() else { return };
-        let mut previous = None;
-        loop {
-            std::thread::sleep(LOOK_EVERY);
-            let loaded = files.inputs.lock().clone();
-            let current = Some(loaded.look_again()).filter(|current| *current != loaded);
-            if current.is_some() && current == previous {
-                // It logs its own failure.
-                let _ = self.reload(Mode::Apply, "a file changed", &|| Ok(()));
-            }
-            previous = current;
         }
     }
 }

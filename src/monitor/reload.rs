@@ -6,36 +6,65 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde_json::json;
 
+use super::background::Background;
 use super::{Applied, ChangeError, Confirm, Edit, Mode, Monitor, Site, keys};
-use crate::config::{Config, Inputs, Loader, Place, Problem, StoreConfig};
+use crate::config::{Config, Loader, Place, Problem, StoreConfig, Trigger, Watcher};
 use crate::identity::Issuers;
 use crate::telemetry::{METRICS, Sink};
 
 /// Where a running gateway's files are.
 pub(super) struct Files {
     pub config: PathBuf,
-    /// As the last reload found them, whether it succeeded or not. Its lock keeps reloads in order.
-    pub inputs: Mutex<Inputs>,
+    /// Its lock keeps reloads in order.
+    pub watcher: Mutex<Watcher>,
     /// The settings that only a restart changes, as they were at the start.
     pub fixed: Vec<(&'static str, String)>,
     pub store: Option<StoreConfig>,
 }
 
 impl Monitor {
-    /// Blocks.
+    /// Reloads the site's files at an operator's request, and applies them as one change. Blocks.
     pub fn reload(self: &Arc<Self>, mode: Mode, cause: &str, confirm: Confirm<'_>) -> Result<Applied<()>, ChangeError> {
         let files = &self
             .background
             .get()
             .ok_or_else(|| ChangeError::Missing("this gateway watches no files".to_owned()))?
             .files;
-        let (mut inputs, mut loader) = (files.inputs.lock(), Loader::default());
-        let result = self.replace_site(files, mode, confirm, &mut loader);
+        self.reload_files(files, &mut files.watcher.lock(), Trigger::Request, mode, cause, confirm)
+    }
+
+    /// Reloads whenever the files have changed. It never returns.
+    pub(super) fn keep_watching(self: &Arc<Self>) {
+        let Some(Background { files, .. }) = self.background.get() else { return };
+        loop {
+            std::thread::sleep(Watcher::INTERVAL);
+            let mut watcher = files.watcher.lock();
+            if watcher.look() {
+                // It logs its own failure.
+                let _ =
+                    self.reload_files(files, &mut watcher, Trigger::FileChange, Mode::Apply, "a file changed", &|| {
+                        Ok(())
+                    });
+            }
+        }
+    }
+
+    fn reload_files(
+        self: &Arc<Self>,
+        files: &Files,
+        watcher: &mut Watcher,
+        trigger: Trigger,
+        mode: Mode,
+        cause: &str,
+        confirm: Confirm<'_>,
+    ) -> Result<Applied<()>, ChangeError> {
+        let mut loader = watcher.loader(trigger);
+        let result = loader.retrying(|loader| self.replace_site(files, mode, confirm, loader));
         if matches!(result, Err(ChangeError::Refused(..))) {
             return result;
         }
         if mode == Mode::Apply {
-            *inputs = loader.inputs;
+            watcher.note_reload(loader.inputs, result.is_ok());
             let outcome = if result.is_ok() { "ok" } else { "failed" };
             loader.problems.iter().for_each(|problem| tracing::warn!("{problem}"));
             match &result {

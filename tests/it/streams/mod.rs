@@ -5,3 +5,4 @@ mod facts;
 mod promise;
 mod reloads;
 mod revocation;
+mod rewrites;
