@@ -19,6 +19,7 @@ mod rotate;
 mod run;
 mod sessions;
 mod state;
+mod stderr;
 mod store;
 mod test;
 mod token;
@@ -98,7 +99,7 @@ pub fn main() -> ExitCode {
     // The main thread's stack is not ours to size.
     let thread =
         std::thread::Builder::new().name("control".to_owned()).stack_size(STACK_BYTES).spawn(|| arguments.run());
-    match thread
+    let status = match thread
         .map_err(Failure::from)
         .and_then(|thread| thread.join().unwrap_or_else(|_| Err("an internal error occurred".into())))
     {
@@ -107,7 +108,9 @@ pub fn main() -> ExitCode {
             output::note(format_args!("watchgate: {failure}"));
             ExitCode::FAILURE
         }
-    }
+    };
+    stderr::flush();
+    status
 }
 
 impl Arguments {

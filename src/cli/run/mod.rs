@@ -14,10 +14,8 @@ use sockets::Sockets;
 pub use successor::rehearse;
 use successor::{Program, Successor};
 use tokio::runtime::{self, Handle};
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::layer::SubscriberExt;
 
-use super::{Outcome, check, store};
+use super::{Outcome, check, stderr, store};
 use crate::admin;
 use crate::clock::Clock;
 use crate::config::{Loader, Period};
@@ -44,14 +42,9 @@ struct Running {
 }
 
 pub fn run(config: &Path) -> Outcome {
-    // To say that it cannot write, as on a full disk, it would write to the same place, and panic.
-    let log =
-        tracing_subscriber::fmt().log_internal_errors(false).with_writer(std::io::stderr).with_target(false).finish();
-    // The NATS client would tell of every try to connect.
-    let wanted = Targets::new().with_default(LevelFilter::INFO).with_target("async_nats", LevelFilter::OFF);
-    tracing::subscriber::set_global_default(log.with(wanted))?;
     // It edits the environment, so it comes before any other thread could read that.
     let sockets = Sockets::inherit()?;
+    stderr::start_logging()?;
     let runtime = runtime::Builder::new_current_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
     let outcome = runtime.block_on(serve(config, sockets));
     runtime.shutdown_background();

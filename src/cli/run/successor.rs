@@ -3,7 +3,7 @@
 //! there are never two owners.
 
 use std::env;
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
@@ -16,7 +16,7 @@ use rustix::io::{FdFlags, fcntl_setfd};
 use tokio::signal::unix::Signal;
 
 use super::sockets::Sockets;
-use crate::cli::{Failure, Outcome};
+use crate::cli::{Failure, Outcome, stderr};
 use crate::config::Config;
 use crate::monitor::{Monitor, open_sink};
 use crate::net;
@@ -72,12 +72,14 @@ impl Program {
         let mut command = Command::new(&self.0);
         command.arg("check").arg("--config").arg(config).arg("--successor");
         command.args(sockets.addresses().map(|address| address.to_string()));
-        // Its diagnostics go to our log. Our standard output may be the audit log.
-        command.stdin(Stdio::null()).stdout(Stdio::piped());
+        // Our standard output may be the audit log, and our standard error may have no reader.
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.spawn().map_err(|error| format!("{}: {error}", self.0.display()))?;
+        let diagnostics = child.stderr.take().into_iter().flat_map(|pipe| BufReader::new(pipe).lines());
+        let logging = tokio::task::spawn_blocking(|| diagnostics.map_while(Result::ok).for_each(stderr::write_line));
         let start = Instant::now();
         let status = loop {
-            if let Some(status) = child.try_wait()? {
+            if let Some(status) = child.try_wait()?.filter(|_| logging.is_finished()) {
                 break status;
             } else if start.elapsed() > CHECK_TIMEOUT {
                 child.kill().and_then(|()| child.wait())?;
@@ -102,6 +104,7 @@ impl Successor {
         command.args(env::args_os().skip(1)).env_remove("LISTEN_FDNAMES");
         command.env("LISTEN_PID", std::process::id().to_string()).env("LISTEN_FDS", self.sockets.len().to_string());
         command.env("LISTEN_FDS_FIRST_FD", self.sockets.first().map_or(3, AsRawFd::as_raw_fd).to_string());
+        stderr::flush();
         let error = match self.sockets.iter().try_for_each(|socket| fcntl_setfd(socket, FdFlags::empty())) {
             Ok(()) => command.exec(),
             Err(error) => error.into(),
