@@ -21,6 +21,7 @@ mod monitor;
 mod mqtt;
 mod net;
 mod proxy;
+mod quota;
 mod reason;
 mod routing;
 mod sso;

@@ -6,15 +6,15 @@ mod transmitter;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use http::Method;
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 use crate::monitor::{Calls, Monitor, Site, Visitor};
+use crate::quota::Quota;
 use crate::sso::{Response, Visit};
 use receiver::Receiver;
 use transmitter::Transmitter;
@@ -25,6 +25,8 @@ const PUSH: &str = "urn:ietf:rfc:8935";
 const POLL: &str = "urn:ietf:rfc:8936";
 const UMA_GRANT: &str = "urn:ietf:params:oauth:grant-type:uma-ticket";
 const VISITORS_AT_ONCE: usize = 32;
+/// Half of them may be one subject. One more is noted at a later request.
+const VISITORS_WAITING: usize = 4096;
 
 pub struct Federation {
     monitor: Arc<Monitor>,
@@ -106,16 +108,21 @@ impl Federation {
         self.receivers().iter().find(|receiver| receiver.source.config.url() == issuer).cloned()
     }
 
+    /// Notes the visitors, and has them added at the sources. Runs for ever.
     async fn welcome(self: Arc<Self>, mut visitors: mpsc::Receiver<Visitor>) {
-        let this = &self;
-        let welcome = |visitor: Visitor| async move {
-            let subject = visitor.subject.clone();
-            this.transmitter.note_sighting(visitor).await;
-            this.receivers().iter().for_each(|receiver| receiver.subscribe(&subject));
-        };
-        futures_util::stream::poll_fn(|context| visitors.poll_recv(context))
-            .for_each_concurrent(VISITORS_AT_ONCE, welcome)
-            .await;
+        let waiting = Quota::new(VISITORS_WAITING);
+        let running = Arc::new(Semaphore::new(VISITORS_AT_ONCE));
+        while let Some(visitor) = visitors.recv().await {
+            let Some(slot) = waiting.take(&visitor.subject) else { continue };
+            let this = self.clone();
+            let turn = running.clone().acquire_owned();
+            tokio::spawn(async move {
+                let _held = (slot, turn.await);
+                let subject = visitor.subject.clone();
+                this.transmitter.note_sighting(visitor).await;
+                this.receivers().iter().for_each(|receiver| receiver.subscribe(&subject));
+            });
+        }
     }
 }
 

@@ -16,6 +16,8 @@ use crate::telemetry::StreamKind;
 const RECENT_SECONDS: i64 = 600;
 /// Past it, only sessions with open streams are added.
 const MAX_SESSIONS: usize = 500_000;
+/// Once the list is half full, the same holds for a subject that has this many.
+const SESSIONS_PER_SUBJECT: usize = 64;
 const ENDED_PER_SESSION: usize = 8;
 const MAX_ENDED: usize = 20_000;
 
@@ -78,8 +80,11 @@ impl Sessions {
         let key = SessionKey::of(&state.terms.caller.identity);
         let Some(session) = self.entry(key.clone()) else { return };
         session.last_seen = now;
-        session.ended.truncate(ENDED_PER_SESSION - 1);
         session.ended.push_front((held.clone(), now));
+        if session.ended.len() > ENDED_PER_SESSION {
+            // It has taken the place of one of its own, so no other session loses one.
+            return session.ended.truncate(ENDED_PER_SESSION);
+        }
         self.ended.push_back(key);
         if self.ended.len() > MAX_ENDED
             && let Some(oldest) = self.ended.pop_front().and_then(|key| self.all.get_mut(&key))
@@ -96,7 +101,17 @@ impl Sessions {
     }
 
     fn entry(&mut self, key: SessionKey) -> Option<&mut Session> {
-        if self.all.len() < MAX_SESSIONS { Some(self.all.entry(key).or_default()) } else { self.all.get_mut(&key) }
+        let has_room = match self.all.len() {
+            MAX_SESSIONS.. => false,
+            listed if listed < MAX_SESSIONS / 2 => true,
+            _ => self.of_subject(&key.0, &key.1).nth(SESSIONS_PER_SUBJECT - 1).is_none(),
+        };
+        if has_room { Some(self.all.entry(key).or_default()) } else { self.all.get_mut(&key) }
+    }
+
+    fn of_subject(&self, issuer: &SmolStr, subject: &SmolStr) -> impl Iterator<Item = &Session> {
+        let from = self.all.range(SessionKey(issuer.clone(), subject.clone(), SmolStr::default())..);
+        from.take_while(move |(key, _)| (&key.0, &key.1) == (issuer, subject)).map(|(_, session)| session)
     }
 }
 
@@ -105,9 +120,7 @@ impl Monitor {
     pub fn issued_ahead(&self, issuer: &SmolStr, subject: &SmolStr) -> Vec<Unix> {
         let (mut index, now) = (self.index.lock(), self.clock.now());
         index.collect(&self.inboxes, now);
-        let own = index.sessions.all.range(SessionKey(issuer.clone(), subject.clone(), SmolStr::default())..);
-        let issued =
-            own.take_while(|(key, _)| (&key.0, &key.1) == (issuer, subject)).map(|(_, session)| session.issued);
+        let issued = index.sessions.of_subject(issuer, subject).map(|session| session.issued);
         issued.filter(|issued| *issued > now).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
@@ -117,5 +130,22 @@ impl Monitor {
         index.collect(&self.inboxes, self.clock.now());
         let own = index.sessions.all.range(SessionKey(issuer.clone(), SmolStr::default(), SmolStr::default())..);
         own.map(|(key, _)| key).take_while(|key| key.0 == *issuer).find(|key| key.2 == session).map(|key| key.1.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use smol_str::ToSmolStr;
+
+    use super::*;
+
+    #[test]
+    fn one_subjects_sessions_leave_room_for_those_of_others() {
+        let key = |subject: &str, number: usize| SessionKey("city".into(), subject.into(), number.to_smolstr());
+        let all = (0..MAX_SESSIONS / 2).map(|number| (key("eve", number), Session::default())).collect();
+        let mut sessions = Sessions { all, ..Sessions::default() };
+        assert!(sessions.entry(key("eve", MAX_SESSIONS)).is_none());
+        assert!(sessions.entry(key("eve", 0)).is_some());
+        assert_eq!((0..100).filter(|number| sessions.entry(key("bob", *number)).is_some()).count(), 64);
     }
 }

@@ -108,7 +108,7 @@ impl Context<'_> {
             self.visit.field("password").unwrap_or_default().into_owned(),
             user.and_then(|user| user.password.clone()),
         );
-        let Some(is_right) = self.sso.hasher.verify(password, hash.clone()).await else {
+        let Some(is_right) = self.sso.hasher.verify(password, hash.clone(), self.visit.address).await else {
             self.sso.throttle.refund(self.visit.address);
             return Err(BUSY);
         };

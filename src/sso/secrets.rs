@@ -1,5 +1,6 @@
 //! Passwords, one-time codes and client secrets of the built-in issuer.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use argon2::{Argon2, PasswordHasher, PasswordVerifier};
@@ -10,17 +11,18 @@ use tokio::sync::Semaphore;
 
 use crate::clock::Unix;
 use crate::facts::Totp;
+use crate::quota::{Quota, client_network};
 use crate::unique;
 
 pub const MAX_NAME_LETTERS: usize = 64;
 const PASSWORD_LETTERS: std::ops::RangeInclusive<usize> = 8..=256;
-/// Hashes that may wait for their turn. One more is refused.
-const MAX_WAITING: usize = 64;
+/// Hashes that may wait for their turn, half of them for one address. One more is refused.
+const MAX_WAITING: usize = 128;
 const RECOVERY_CODES: usize = 10;
 
 /// Argon2id with 19 MiB and two passes, off the workers' threads and on at most half the cores.
 pub struct Hasher {
-    waiting: Semaphore,
+    waiting: Quota,
     running: Arc<Semaphore>,
 }
 
@@ -36,27 +38,32 @@ pub struct Enrolment {
 impl Default for Hasher {
     fn default() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Self { waiting: Semaphore::new(MAX_WAITING), running: Arc::new(Semaphore::new((cores / 2).max(1))) }
+        Self { waiting: Quota::new(MAX_WAITING), running: Arc::new(Semaphore::new((cores / 2).max(1))) }
     }
 }
 
 impl Hasher {
     /// `None` when too many are waiting.
     pub async fn hash(&self, password: String) -> Option<String> {
-        self.run(move || hash_password(&password)).await?
+        self.run(None, move || hash_password(&password)).await?
     }
 
     /// Without a hash it does the same work, and says no.
-    pub async fn verify(&self, password: String, hash: Option<String>) -> Option<bool> {
-        self.run(move || match hash {
+    pub async fn verify(&self, password: String, hash: Option<String>, from: IpAddr) -> Option<bool> {
+        self.run(Some(client_network(from)), move || match hash {
             Some(hash) => Argon2::default().verify_password(password.as_bytes(), hash.as_str()).is_ok(),
             None => std::hint::black_box(hash_password(&password)).is_some_and(|_| false),
         })
         .await
     }
 
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
-        let _place = self.waiting.try_acquire().ok()?;
+    /// Runs `work` in its turn. New passwords come from people who are signed in, and have no `client`.
+    async fn run<T: Send + 'static>(
+        &self,
+        client: Option<IpAddr>,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Option<T> {
+        let _slot = self.waiting.take(client)?;
         let turn = self.running.clone().acquire_owned().await.ok()?;
         tokio::task::spawn_blocking(move || (work(), drop(turn)).0).await.ok()
     }
@@ -155,6 +162,20 @@ mod tests {
         assert!(spend_code(&spent, "081804", 1_111_111_109).is_none());
         assert!(spend_code(&totp, "081804", 1_111_111_109 + 90).is_none());
         assert!(spend_code(&totp, "", 1_111_111_109).is_none());
+    }
+
+    #[tokio::test]
+    async fn one_address_leaves_room_for_others_to_wait() {
+        let hasher = Hasher { running: Arc::new(Semaphore::new(0)), ..Hasher::default() };
+        let mut waiting = Vec::new();
+        let mut is_refused = |address: String| {
+            let mut attempt = Box::pin(hasher.verify(String::new(), None, address.parse().unwrap()));
+            let is_refused = futures_util::FutureExt::now_or_never(&mut attempt).is_some();
+            waiting.push(attempt);
+            is_refused
+        };
+        assert_eq!((0..200).filter(|host| !is_refused(format!("2001:db8::{host}"))).count(), 64);
+        assert!(!is_refused("192.0.2.1".to_owned()));
     }
 
     #[test]

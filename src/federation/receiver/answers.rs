@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::{Map, Value as Json, json};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 
 use super::Receiver;
 use super::calls::Call;
@@ -15,9 +15,11 @@ use crate::config::Field;
 use crate::facts::{Answer, Facts, Inquiry, Invalid};
 use crate::federation::Federation;
 use crate::monitor::{self, Edit, Mode};
+use crate::quota::Quota;
 use crate::telemetry::METRICS;
 
-const UNDER_WAY: usize = 1024;
+/// Questions for requests, half of them about one subject; and as many for open streams.
+const UNDER_WAY: usize = 2048;
 const MAX_ANSWERS: usize = 200_000;
 const ANSWERS_PER_SUBJECT: usize = 64;
 /// How long a refusal counts, in case the notice of a later grant goes astray.
@@ -25,10 +27,9 @@ const UNGRANTED_SECONDS: i64 = 60;
 
 /// Runs for ever. A call goes on after its request has given up, so that the next request finds its answer.
 pub async fn keep_asking(federation: Arc<Federation>, mut calls: mpsc::Receiver<monitor::Call>) {
-    let room = Arc::new(Semaphore::new(UNDER_WAY));
+    let room = Quota::new(UNDER_WAY);
     while let Some((inquiry, done)) = calls.recv().await {
-        if let Some((receiver, place)) = federation.receiver(&inquiry.source).zip(room.clone().try_acquire_owned().ok())
-        {
+        if let Some((receiver, place)) = federation.receiver(&inquiry.source).zip(room.take(&inquiry.subject)) {
             tokio::spawn(async move {
                 if receiver.inquire(inquiry).await {
                     let _has_given_up = done.send(());
