@@ -6,9 +6,9 @@ use super::Terms;
 use crate::decision::{Decision, Question};
 use crate::facts::Identity;
 use crate::identity::Basis;
-use crate::reason::{self, Verdict};
+use crate::reason::{self, Reason, Verdict};
 use crate::routing::Request;
-use crate::telemetry::{Members, RequestId};
+use crate::telemetry::{Members, Origin, RequestId};
 
 pub struct Line<'a> {
     pub id: RequestId,
@@ -36,6 +36,18 @@ impl<'a> Line<'a> {
             client_id: terms.mqtt.as_ref().map(|mqtt| mqtt.client_id.as_str()),
             from: Some(&terms.request),
             ..Self::of(id, verdict)
+        }
+    }
+
+    /// The caller that it is counted against.
+    pub fn origin(&self) -> Origin<'a> {
+        match (self.who, self.from) {
+            (Some(Identity { issuer, subject, .. }), _) if !self.verdict.is_err_and(Reason::is_credential) => {
+                Origin::Subject { issuer, subject }
+            }
+            // A dead credential costs its subject nothing, or a stolen token could use up her share.
+            (_, Some(request)) => Origin::address(request.address),
+            (_, None) => Origin::Gateway("decision"),
         }
     }
 

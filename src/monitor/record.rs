@@ -52,7 +52,7 @@ impl Monitor {
         let route = route.map(|route| route.name.as_str());
         let line =
             Line { route, from: Some(request), detail: refusal.detail.as_deref(), ..Line::of(id, Err(refusal.reason)) };
-        self.audit.record_with("decision", Attachment::default(), |out| line.write(out));
+        self.log(&line, Attachment::default());
     }
 
     /// The cause goes to the audit log, which no request waits for.
@@ -107,7 +107,7 @@ impl Monitor {
     ) {
         if verdict.is_err() || snapshot.site.config.settings.audit.allowed != Some(false) {
             let line = Line { what: Some(question), why: Some(decision), ..Line::about(id, terms, verdict) };
-            self.audit.record_with("decision", attach(decision, question.request, verdict), |out| line.write(out));
+            self.log(&line, attach(decision, question.request, verdict));
         }
     }
 
@@ -125,7 +125,12 @@ impl Monitor {
             why: Some(decision),
             ..Line::of(id, verdict)
         };
-        self.audit.record_with("decision", attach(decision, question.request, verdict), |out| line.write(out));
+        self.log(&line, attach(decision, question.request, verdict));
+    }
+
+    fn log(&self, line: &Line<'_>, attachment: Attachment) {
+        let attachment = Attachment { is_refusal: line.verdict.is_err(), ..attachment };
+        self.audit.record_with("decision", line.origin(), attachment, |out| line.write(out));
     }
 
     /// Being asked to step up is no denial: it would keep down the very score that caused it.
@@ -155,7 +160,9 @@ impl Monitor {
         if shadow != enforced {
             METRICS.shadow_differences.with_label_values(&[terms.route.name.as_str(), enforced, shadow]).inc();
             let line = Line { what: Some(question), why: Some(&decision), ..Line::about(id, terms, decision.verdict) };
-            self.audit.record_with("shadow", Attachment::default(), |out| {
+            // Each MQTT message can bring one, so they count like refusals.
+            let attachment = Attachment { is_refusal: true, ..Attachment::default() };
+            self.audit.record_with("shadow", line.origin(), attachment, |out| {
                 line.write(out);
                 out.text("enforced", enforced);
             });
@@ -168,7 +175,7 @@ impl Monitor {
         let line = Line { why: state.ending.as_deref(), ..Line::about(id, &state.terms, Err(reason)) };
         let attachment =
             state.ending.as_ref().map(|decision| attach(decision, Some(&state.terms.request), Err(reason)));
-        self.audit.record_with("cut", attachment.unwrap_or_default(), |out| {
+        self.audit.record_with("cut", line.origin(), attachment.unwrap_or_default(), |out| {
             line.write(out);
             out.text("protocol", state.kind.name());
         });
@@ -178,5 +185,6 @@ impl Monitor {
 fn attach(decision: &Arc<Decision>, request: Option<&Request>, verdict: Verdict) -> Attachment {
     // A condition may have seen the path, and then the decision holds a copy.
     let path = request.and_then(|request| request.http.as_ref()).map_or(0, |http| http.path.as_str().len());
-    Attachment { is_routine: verdict.is_ok(), weight: decision.weight() + path, grounds: Some(decision.clone()) }
+    let weight = decision.weight() + path;
+    Attachment { is_routine: verdict.is_ok(), is_refusal: false, weight, grounds: Some(decision.clone()) }
 }

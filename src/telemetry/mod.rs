@@ -5,18 +5,23 @@ mod audit;
 mod latest;
 mod members;
 mod metrics;
+mod origin;
 mod shards;
+mod sink;
+mod throttle;
 
 use std::fmt;
 
 use serde::{Serialize, Serializer};
 
 pub use activity::Activity;
-pub use audit::{Audit, Sink};
+pub use audit::Audit;
 pub use latest::{Attachment, Kept};
 pub use members::Members;
 pub use metrics::{DecisionCounters, Direction, Limit, METRICS, StreamKind};
+pub use origin::Origin;
 pub use shards::Shards;
+pub use sink::Sink;
 
 use crate::unique;
 

@@ -100,3 +100,77 @@ fn a_reader_that_has_stopped_or_gone_keeps_neither_requests_nor_the_exit_waiting
         assert_eq!(gateway.process.wait().code(), Some(0));
     }
 }
+
+const ONLY_READS: &str = r#"permit (principal, action == Action::"read", resource);"#;
+
+/// Has `count` requests of eve's denied, each with a line of 8 kB.
+fn flood(gateway: &Gateway, count: usize) {
+    let request = Request::post(&format!("/{}", "x".repeat(7700))).bearer(&gateway.token("eve"));
+    let mut client = gateway.connect();
+    (0..count).for_each(|_| assert_eq!(client.exchange(request.clone()).status, 403));
+}
+
+/// Has a request of bob's denied, and gives its id.
+fn deny_bob(gateway: &Gateway) -> String {
+    gateway.send(Request::post("/").bearer(&gateway.token("bob"))).json()["request_id"].as_str().unwrap().to_owned()
+}
+
+#[test]
+fn one_callers_denials_take_only_a_share_of_the_memory_and_of_the_file_and_the_rest_are_counted() {
+    let mut scene = Scene::with(|site| site.settings("threads = 1").policy(ONLY_READS));
+    let before = deny_bob(&scene);
+    let mut sent = 0;
+    while scene.metric("watchgate_limited_total", &[("limit", "audit_share")]) == 0.0 {
+        flood(&scene, 500);
+        sent += 500;
+        assert!(sent < 10_000, "her lines have no limit");
+    }
+    let after = deny_bob(&scene);
+    scene.admin_ok("GET", &format!("/v1/decisions/{before}"), Value::Null);
+    assert_eq!(scene.verdict(&scene.token("eve")), "200");
+    let dropped = scene.metric("watchgate_audit_dropped_total", &[]) as u64;
+    scene.process.signal("TERM");
+    scene.gateway.process.wait();
+
+    let lines = scene.audit();
+    let of_eve =
+        |event: &'static str| lines.iter().filter(move |line| line["event"] == event && line["subject"] == "eve");
+    assert_eq!(of_eve("dropped").map(|line| line["lines"].as_u64().unwrap()).sum::<u64>(), dropped);
+    assert_eq!(of_eve("decision").filter(|line| line["outcome"] == "deny").count() as u64, sent - dropped);
+    assert_eq!(of_eve("decision").filter(|line| line["outcome"] == "allow").count(), 1);
+    assert!(lines.iter().any(|line| line["request_id"] == after));
+}
+
+#[test]
+fn while_the_reader_is_behind_one_callers_lines_leave_room_and_a_reload_can_move_the_log() {
+    let (_reader, writer) = std::io::pipe().unwrap();
+    let upstream = Upstream::start();
+    let site = Site::new().settings("threads = 1").app(&upstream).policy(ONLY_READS);
+    let gateway = Gateway::start(site, Some(writer.into()));
+    eventually("lines are dropped", || {
+        flood(&gateway, 200);
+        gateway.metric("watchgate_audit_dropped_total", &[]) > 0.0
+    });
+    let id = deny_bob(&gateway);
+    gateway.edit("watchgate.toml", "[admin]", "[audit]\nfile = \"audit.log\"\n[admin]");
+    gateway.reload();
+    eventually("bob's line is written", || gateway.read("audit.log").contains(&id));
+    assert!(gateway.read("audit.log").starts_with("{\"time\""));
+}
+
+#[test]
+fn a_named_pipe_without_a_reader_holds_up_nothing_and_gets_its_lines_once_it_has_one() {
+    let site = Site::new().config("[audit]\nfile = \"audit.pipe\"");
+    Ran::of(std::process::Command::new("mkfifo").arg(site.path("audit.pipe"))).ok();
+    let mut gateway = site.start();
+    let refusal = gateway.send(Request::get("/"));
+    gateway.reload();
+    assert_eq!(gateway.admin("GET", &format!("/v1/decisions/{}", "a".repeat(20)), Value::Null).status, 404);
+
+    let mut lines = BufReader::new(std::fs::File::open(gateway.path("audit.pipe")).unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().contains(refusal.header("x-request-id").unwrap())));
+    drop(lines);
+    gateway.reload();
+    gateway.process.signal("TERM");
+    assert_eq!(gateway.process.wait().code(), Some(0));
+}

@@ -147,3 +147,32 @@ fn a_log_that_cannot_be_written_stops_nothing() {
     disk.free();
     eventually("it is stored", || node.metric("watchgate_revocations_unsaved", &[]) == 0.0);
 }
+
+#[test]
+fn an_audit_line_that_a_full_disk_has_torn_is_finished_or_at_least_ended() {
+    for interruption in ["none", "reload", "restart"] {
+        let disk = Disk::mount();
+        let mut node = disk.hold(Site::new()).start();
+        let log = || fs::read_to_string(disk.outside().join("audit.log")).unwrap();
+        let refuse = |node: &Gateway| {
+            let refusal = node.send(Request::get(&format!("/{}", "x".repeat(3000))));
+            refusal.header("x-request-id").unwrap().to_owned()
+        };
+        let first = refuse(&node);
+        eventually("the log has a page with room left", || log().contains(&first));
+        disk.fill();
+        eventually("lines are lost", || (refuse(&node), node.metric("watchgate_audit_dropped_total", &[])).1 > 0.0);
+        assert!(!log().ends_with('\n'), "no line is torn");
+        match interruption {
+            "reload" => _ = node.reload(),
+            "restart" => node.restart(),
+            _ => {}
+        }
+        disk.free();
+        let last = refuse(&node);
+        let log = wait_for("it logs again", || Some(log()).filter(|log| log.contains(&last) && log.ends_with('\n')));
+        let torn = Vec::from_iter(log.lines().filter(|line| serde_json::from_str::<Value>(line).is_err()));
+        assert_eq!(torn.len(), usize::from(interruption == "restart"), "{interruption}");
+        assert!(torn.iter().all(|line| line.matches("{\"time\"").count() == 1), "a line is glued to the torn one");
+    }
+}
