@@ -14,6 +14,7 @@ mod layers {
     pub mod identity;
     pub mod monitor;
     pub mod net;
+    pub mod quota;
     pub mod reason;
     pub mod routing;
     pub mod store;

@@ -1,10 +1,13 @@
 //! Another node's writes, and what follows from them beyond the facts.
 
+use std::collections::BTreeSet;
+
 use smol_str::SmolStr;
 
 use super::Edit;
 use super::edit::unfit;
-use super::policies::compile_all;
+use crate::config::{Loader, Severity};
+use crate::decision::Policy;
 use crate::facts::{FactKey, Heard};
 use crate::identity::Ring;
 use crate::store::{Kind, StoreError, Write};
@@ -29,11 +32,25 @@ impl Edit {
                 self.facts.outdate_answers(&write.key, source);
             }
         }
-        if writes.iter().any(|write| write.kind == Kind::PolicyVersion) {
-            self.stored = compile_all(self.facts.facts()).map_err(|errors| StoreError::Unusable(unfit(&errors)))?;
-            self.has_new_rules = true;
-        }
-        Ok(())
+        let versions = writes.iter().filter(|write| write.kind == Kind::PolicyVersion);
+        let names: BTreeSet<_> = versions.filter_map(|write| write.key.split(' ').next()).collect();
+        names.into_iter().try_for_each(|name| self.recompile(name))
+    }
+
+    /// Compiles the latest version of one stored policy. Compiling all of them could outlast the lease.
+    fn recompile(&mut self, name: &str) -> Result<(), StoreError> {
+        let facts = self.facts.facts();
+        let mut loader = Loader::default();
+        match facts.policy_history(name).next_back().and_then(|latest| latest.text.as_ref()) {
+            Some(text) => {
+                let policies = Policy::compile_stored(name, text, facts.schema.as_deref(), &mut loader);
+                self.stored.insert(name.into(), policies.into())
+            }
+            None => self.stored.remove(name),
+        };
+        self.has_new_rules = true;
+        loader.problems.retain(|problem| problem.severity == Severity::Error);
+        if loader.failed() { Err(StoreError::Unusable(unfit(&loader.problems))) } else { Ok(()) }
     }
 
     /// Before a sign of life from the source with this issuer is noted: has the streams that saw it silent decided again.

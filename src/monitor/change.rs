@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::edit::{Cut, Next};
 use super::grant::Held;
 use super::index::Index;
-use super::settle::{preview, settle};
+use super::settle::{Wave, preview};
 use super::{Applied, ChangeError, Edit, Monitor};
 use crate::facts::{Invalid, Revocation};
 use crate::store::{Receipt, Store, StoreError};
@@ -106,7 +106,7 @@ impl Monitor {
                 Mode::Own => Ok(()),
             };
             attempts += 1;
-            match (stored, next, &self.cluster) {
+            let wave = match (stored, next, &self.cluster) {
                 (Err(StoreError::Overtaken), _, Some(cluster)) if attempts < MAX_ATTEMPTS => {
                     turn.get_or_insert_with(|| cluster.queue_up()).hold(took);
                     continue;
@@ -114,30 +114,43 @@ impl Monitor {
                 (Err(cause), ..) => return Err(self.keep_unsaved(&mut store, revocations, cause)),
                 (Ok(()), Some(next), _) if mode == Mode::DryRun => {
                     let grants = self.concerned(&mut self.index.lock(), &next);
+                    // Deciding them can take long, and other nodes' changes must not wait for it.
+                    drop(store);
                     applied.cuts =
                         grants.iter().filter_map(|held| preview(held, &next.snapshot, self.clock.now())).collect();
                     applied.imagined = Some((next.snapshot, next.writes));
+                    return Ok(Made { applied, receipt: None, has_writes, revocations, dated_ms });
                 }
-                (Ok(()), next, _) => applied.cuts = self.publish(&mut store, next, since),
-            }
-            if has_writes && mode != Mode::DryRun {
+                (Ok(()), next, _) => self.publish(&mut store, next, since),
+            };
+            if has_writes {
                 store.applied(None);
             }
             let receipt = self.cluster.as_ref().map(|cluster| cluster.receipt());
+            drop((store, turn));
+            applied.cuts = self.finish_wave(wave);
             return Ok(Made { applied, receipt, has_writes, revocations, dated_ms });
         }
     }
 
-    /// Puts `next` in force. Having the store shows that no other change is under way.
-    pub(super) fn publish(&self, _: &mut Store, next: Option<Next>, since: Instant) -> Vec<Cut> {
-        let Some(mut next) = next else { return Vec::new() };
+    /// Puts `next` in force. Having the store shows that no other change is under way. In a cluster it returns in
+    /// time to keep the lease, and the grants that it has not decided by then are overdue.
+    pub(super) fn publish(&self, _: &mut Store, next: Option<Next>, since: Instant) -> Wave {
+        let Some(mut next) = next else { return Wave::new(Vec::new(), since) };
         let mut index = self.index.lock();
         self.memo.forget(&next.touched, next.snapshot.facts.generation);
         self.snapshot.store(next.snapshot.clone());
         next.ring.take().into_iter().for_each(|ring| self.minter.adopt(ring));
         self.wake_deliveries(&next.writes, &next.overflowed);
-        let grants = self.concerned(&mut index, &next);
-        settle(&mut index, &grants, &next.snapshot, self.clock.now(), since)
+        let mut wave = Wave::new(self.concerned(&mut index, &next), since);
+        self.settle(&mut index, &mut wave, self.cluster.as_ref().map(|cluster| cluster.deadline()));
+        wave.mark_overdue();
+        wave
+    }
+
+    /// Decides what [`Self::publish`] has left overdue, and returns all of the change's cuts.
+    pub(super) fn finish_wave(&self, wave: Wave) -> Vec<Cut> {
+        if wave.undecided.is_empty() { wave.cuts } else { self.settle_overdue(&mut self.index.lock(), wave) }
     }
 
     fn concerned(&self, index: &mut Index, next: &Next) -> Vec<Arc<Held>> {

@@ -87,10 +87,16 @@ impl Monitor {
             let (since, current) = (Instant::now(), self.snapshot.load_full());
             let mut edit = Edit::of(&current, self.clock.now_ms());
             edit.absorb(&self.spare_unsaved(&news.writes))?;
-            let cuts = self.publish(store, edit.finish(&current), since).len();
+            let mut wave = self.publish(store, edit.finish(&current), since);
+            let cuts = std::mem::take(&mut wave.cuts).len();
+            let is_overdue = !wave.undecided.is_empty();
+            let position = store.cluster().filter(|_| is_overdue).and_then(|cluster| cluster.begin_deciding());
             let ahead = |each: Revocation| (each.id, self.issued_ahead(&each.revoked.issuer, &each.revoked.name));
             let ahead = Revocation::among(&news.writes).into_iter().filter(is_dated).take(64).map(ahead).collect();
             store.applied(Some(json!(Report { cuts, now_ms: self.clock.now_ms(), ahead })));
+            if is_overdue {
+                self.index.lock().overdue.push_back((wave, position));
+            }
         }
         Ok(())
     }
@@ -159,10 +165,10 @@ impl Monitor {
         let reports = if made.has_writes { cluster.take_reports(receipt) } else { Vec::new() };
         // A node that has said nothing may have issued tokens all through the wait.
         let silence = || Report { now_ms: self.clock.now_ms(), ..Report::default() };
-        reports
-            .into_iter()
-            .map(|report| report.and_then(|report| serde_json::from_value(report).ok()).unwrap_or_else(silence))
-            .collect()
+        let read = |report: Option<Json>| report.and_then(|report| serde_json::from_value(report).ok());
+        let later =
+            Report { cuts: if made.has_writes { cluster.take_later_cuts(receipt) } else { 0 }, ..Report::default() };
+        reports.into_iter().map(|report| read(report).unwrap_or_else(silence)).chain([later]).collect()
     }
 }
 

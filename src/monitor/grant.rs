@@ -41,6 +41,8 @@ pub(super) struct Held {
     waker: AtomicWaker,
     /// A copy of the standing's, for a look without the lock.
     until: AtomicI64,
+    /// A change that is in force has yet to decide it again. Until then nothing passes.
+    pub is_overdue: AtomicBool,
     /// Written under its inbox's lock.
     pub adopted: AtomicBool,
     /// Its place in the index. Written under the index's lock.
@@ -105,7 +107,8 @@ impl Monitor {
             ending: None,
         });
         let (closed, waker, adopted, slot) = (OnceLock::new(), AtomicWaker::new(), false.into(), usize::MAX.into());
-        let held = Arc::new(Held { id, opened: now, state, closed, waker, until, adopted, slot });
+        let held =
+            Arc::new(Held { id, opened: now, state, closed, waker, until, is_overdue: false.into(), adopted, slot });
         let inbox = self.inboxes.mine();
         let seat = (inbox, self.inboxes.lock(inbox).young.insert(held.clone()));
         METRICS.streams(kind).inc();
@@ -143,26 +146,43 @@ impl Grant {
 
     /// The gate. Call it after reading and before writing what was read.
     pub fn check(&self) -> Verdict {
+        match self.gate() {
+            Poll::Ready(verdict) => verdict,
+            Poll::Pending => self.amend(|_| {}),
+        }
+    }
+
+    /// The gate, for a relay that can wait: an overdue stream is then decided off the workers, and woken afterwards.
+    /// It is also woken when the gate closes.
+    pub fn poll_gate(&self, context: &Context<'_>) -> Poll<Verdict> {
+        self.held.waker.register(context.waker());
+        self.gate()
+    }
+
+    /// Ends when the gate closes, also for an idle or stalled stream.
+    pub async fn closed(&self) -> Reason {
+        poll_fn(|context| match self.poll_gate(context) {
+            Poll::Ready(Err(reason)) => Poll::Ready(reason),
+            _ => Poll::Pending,
+        })
+        .await
+    }
+
+    /// The gate's verdict; pending while the grant is overdue.
+    fn gate(&self) -> Poll<Verdict> {
         // Here and not only on a timer, so that a process that was paused forwards nothing as it wakes.
         if !self.monitor.is_serving() {
             self.cut(Reason::Unavailable);
         }
-        match self.held.closed.get() {
+        // Before the look at `closed`, which a review sets first.
+        let is_overdue = self.held.is_overdue.load(Ordering::SeqCst);
+        Poll::Ready(match self.held.closed.get() {
             Some((reason, _)) => Err(*reason),
+            None if is_overdue => return Poll::Pending,
             // The timer would get here too, but a busy stream must not outrun it.
             None if self.monitor.clock.now() >= self.held.until.load(Ordering::Relaxed) => self.amend(|_| {}),
             None => Ok(()),
-        }
-    }
-
-    /// Wakes an idle or stalled stream when its gate closes.
-    pub fn poll_closed(&self, context: &Context<'_>) -> Poll<Reason> {
-        self.held.waker.register(context.waker());
-        self.check().err().map_or(Poll::Pending, Poll::Ready)
-    }
-
-    pub async fn closed(&self) -> Reason {
-        poll_fn(|context| self.poll_closed(context)).await
+        })
     }
 
     /// Ends the stream for a reason that its relay found.
@@ -243,6 +263,9 @@ impl Held {
         state.standing = standing;
         (state.rules, state.version) = (snapshot.rules.serial, state.terms.version());
         self.until.store(state.standing.until(), Ordering::Relaxed);
+        if self.is_overdue.swap(false, Ordering::SeqCst) {
+            self.waker.wake();
+        }
         Ok(())
     }
 

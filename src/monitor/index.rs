@@ -4,7 +4,7 @@
 //! grant starts in its thread's inbox, and the index adopts those still there when a change or the next
 //! second comes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -13,6 +13,7 @@ use smol_str::SmolStr;
 
 use super::grant::Held;
 use super::sessions::{SessionKey, Sessions};
+use super::settle::Wave;
 use crate::clock::Unix;
 use crate::facts::FactKey;
 use crate::identity::{Basis, Caller, Opaque};
@@ -33,6 +34,8 @@ pub struct Index {
     pub(super) sessions: Sessions,
     /// The time of the previous tick.
     pub(super) ticked: Unix,
+    /// What other nodes' changes have left for the timers to decide, each with its position in the log.
+    pub(super) overdue: VecDeque<(Wave, Option<u64>)>,
     entries: Slab<Entry>,
     by_fact: BTreeSet<(FactKey, usize)>,
     by_time: BTreeSet<(Unix, usize)>,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arc_swap::Guard;
 use parking_lot::MutexGuard;
@@ -12,6 +13,7 @@ use super::{Grant, Snapshot};
 use crate::clock::Unix;
 use crate::config::json::{self, Keys};
 use crate::decision::decide;
+use crate::facts::Uid;
 use crate::reason::{Reason, Verdict};
 use crate::routing::{Message, MqttAction, Subscription, Target, Update};
 use crate::telemetry::METRICS;
@@ -20,6 +22,8 @@ use crate::telemetry::METRICS;
 const MAX_TOPIC_BYTES: usize = 4096;
 /// How many withheld topics a connection shows in the sessions listing.
 const WITHHELD_KEPT: usize = 16;
+/// How long a batch may keep its thread and its grant to itself, beyond one decision.
+const TIME_SLICE: Duration = Duration::from_millis(1);
 
 /// Decides one batch of packets. It must be made after they were read, and never held across a wait.
 pub struct Messages<'a> {
@@ -30,6 +34,9 @@ pub struct Messages<'a> {
     report: Vec<Update>,
     /// Allowed messages that are still to be counted.
     allowed: u64,
+    /// When it first had to ask the policies.
+    first_consulted: Option<Instant>,
+    is_out_of_time: bool,
 }
 
 impl Grant {
@@ -41,12 +48,26 @@ impl Grant {
         loop {
             let (state, snapshot) = (self.held.state.lock(), self.monitor.snapshot());
             if state.is_under(&snapshot) {
-                return Ok(Messages { grant: self, state, snapshot, now, report: Vec::new(), allowed: 0 });
+                return Ok(Messages {
+                    grant: self,
+                    state,
+                    snapshot,
+                    now,
+                    report: Vec::new(),
+                    allowed: 0,
+                    first_consulted: None,
+                    is_out_of_time: false,
+                });
             }
             // A reload is being settled. Its policies must not meet the old route's topics.
             drop(state);
             self.amend(|_| {})?;
         }
+    }
+
+    /// The subject that it was given to.
+    pub fn subject(&self) -> Uid {
+        self.held.state.lock().terms.caller.identity.uid.clone()
     }
 
     /// Shows them in the sessions listing, and makes the shared ones part of the grant.
@@ -87,7 +108,9 @@ impl Messages<'_> {
             self.allowed += 1;
             return Ok(());
         }
+        let since = *self.first_consulted.get_or_insert_with(Instant::now);
         let verdict = self.consult(action, message, payload);
+        self.is_out_of_time = since.elapsed() >= TIME_SLICE;
         let route = &self.state.terms.route;
         route.counters.count(verdict, 1);
         if verdict.is_err() {
@@ -100,6 +123,11 @@ impl Messages<'_> {
             withheld.push_front(message.owned());
         }
         verdict
+    }
+
+    /// Whether the batch should end here, so that the thread's other connections get their turn.
+    pub fn is_out_of_time(&self) -> bool {
+        self.is_out_of_time
     }
 
     /// The batch must end here: what follows is decided on the facts that this report leaves.
@@ -180,7 +208,8 @@ impl Messages<'_> {
         fitting.ok_or(Reason::BadRequest).inspect_err(|_| METRICS.reports.with_label_values(&["refused"]).inc())
     }
 
-    fn would_deliver(&self, filter: &Message) -> bool {
+    /// Whether the deliveries of `filter` are allowed as a whole. The decision is cached.
+    pub fn would_deliver(&self, filter: &Message) -> bool {
         let decide = self.grant.monitor.remembering(&self.snapshot, self.now);
         self.state.terms.would_pass(MqttAction::Receive, filter, decide) == Some(Ok(()))
     }

@@ -38,9 +38,12 @@ pub struct Preview {
 }
 
 impl Monitor {
-    /// In a cluster, the way to reach what the other nodes have given to [`Self::on_notice`].
-    pub fn herald(&self) -> Option<impl Fn(Json) + Send + Sync + use<>> {
-        self.cluster.clone().map(|cluster| move |notice| cluster.spread(json!(Rumour::Notice(notice))))
+    /// In a cluster, the way to reach what the other nodes have given to [`Self::on_notice`]. It takes the session
+    /// that a notice is counted against, and the notice.
+    pub fn herald(&self) -> Option<impl Fn(Json, Json) + Send + Sync + use<>> {
+        self.cluster
+            .clone()
+            .map(|cluster| move |session: Json, notice| cluster.spread(session, json!(Rumour::Notice(notice))))
     }
 
     /// `hear` must not block.

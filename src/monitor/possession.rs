@@ -88,7 +88,7 @@ impl Monitor {
         self.replays.lock().spend(&proof, spender, now)?;
         let thumbprint = proof.thumbprint.clone();
         if let Some(cluster) = &self.cluster {
-            cluster.spread(serde_json::json!(Rumour::Proof { proof, spender: spender.into() }));
+            cluster.spread(spender, serde_json::json!(Rumour::Proof { proof, spender: spender.into() }));
         }
         Ok(thumbprint)
     }

@@ -1,7 +1,10 @@
 //! Deciding grants again: after a change, when their time has come, or on trial.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
 
 use super::edit::Cut;
 use super::grant::Held;
@@ -15,6 +18,29 @@ use crate::reason::Reason;
 const PARALLEL_FROM: usize = 2048;
 /// Cedar evaluates recursively, and gives up when the stack runs low.
 pub const STACK_BYTES: usize = 16 << 20;
+/// A decision that met this many policies costs so much more than a place in the memo that it gets one.
+const COSTLY_FROM: usize = 64;
+/// How long the timers and overdue grants may keep a change waiting for the index.
+const TIME_SLICE: Duration = Duration::from_millis(100);
+
+/// Grants that are to be decided again, and what has come of it so far.
+pub(super) struct Wave {
+    pub undecided: Vec<Arc<Held>>,
+    pub cuts: Vec<Cut>,
+    /// When the change or the second behind it began.
+    since: Instant,
+}
+
+impl Wave {
+    pub fn new(undecided: Vec<Arc<Held>>, since: Instant) -> Self {
+        Self { undecided, cuts: Vec::new(), since }
+    }
+
+    /// Holds the gates of the undecided shut, each until it is decided.
+    pub fn mark_overdue(&self) {
+        self.undecided.iter().for_each(|held| held.is_overdue.store(true, Ordering::SeqCst));
+    }
+}
 
 impl Monitor {
     /// All that happens each second, for a caller that sets the clock itself.
@@ -33,8 +59,67 @@ impl Monitor {
         index.collect(&self.inboxes, now);
         // A decision says how long it holds from now on, and nothing about earlier times.
         let grants = if now < std::mem::replace(&mut index.ticked, now) { index.all() } else { index.due(now) };
-        settle(&mut index, &grants, &self.snapshot(), now, since);
+        self.settle_in_turns(&mut index, &mut Wave::new(grants, since), |_| true);
         index.sessions.prune(now);
+        // Those that come meanwhile wait for the next second, so that grants whose time is up are not forgotten.
+        for (wave, position) in std::mem::take(&mut index.overdue) {
+            let cuts = self.settle_overdue(&mut index, wave);
+            if let Some((cluster, position)) = self.cluster.as_ref().zip(position) {
+                cluster.finish_deciding(position, cuts.len());
+            }
+        }
+    }
+
+    /// Decides the grants that a change has left overdue, and returns the cuts. Other changes get their turns meanwhile.
+    pub(super) fn settle_overdue(&self, index: &mut MutexGuard<'_, Index>, mut wave: Wave) -> Vec<Cut> {
+        // A later change, or the stream's own relay, may have decided it already.
+        self.settle_in_turns(index, &mut wave, |held| held.is_overdue.load(Ordering::SeqCst));
+        wave.cuts
+    }
+
+    fn settle_in_turns(&self, index: &mut MutexGuard<'_, Index>, wave: &mut Wave, is_owed: fn(&Held) -> bool) {
+        while !wave.undecided.is_empty() {
+            index.collect(&self.inboxes, self.clock.now());
+            wave.undecided.retain(|held| held.slot.load(Ordering::Relaxed) != usize::MAX && is_owed(held));
+            self.settle(index, wave, Some(Instant::now() + TIME_SLICE));
+            MutexGuard::bump(index);
+        }
+    }
+
+    /// Decides grants of `wave` on the current snapshot until `deadline`: closes those that are no longer allowed, and
+    /// files the others anew.
+    pub(super) fn settle(&self, index: &mut Index, wave: &mut Wave, deadline: Option<Instant>) {
+        enum Outcome {
+            Cut(Cut),
+            Moved(Arc<Held>),
+            Undecided(Arc<Held>),
+        }
+        let snapshot = self.snapshot.load_full();
+        let now = self.clock.now();
+        let review = |held: &Arc<Held>| {
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Some(Outcome::Undecided(held.clone()));
+            }
+            let mut state = held.state.lock();
+            let before = state.standing.clone();
+            let decide = |question: &Question<'_>| match before.main.findings.len() {
+                COSTLY_FROM.. => self.remembering(&snapshot, now)(question),
+                _ => afresh(&snapshot, now)(question),
+            };
+            match held.review(&mut state, &snapshot, now, wave.since, decide) {
+                Err(reason) => Some(Outcome::Cut(Cut::new(held, &state.terms, reason))),
+                Ok(()) if before.until() == state.standing.until() && before.reads().eq(state.standing.reads()) => None,
+                Ok(()) => Some(Outcome::Moved(held.clone())),
+            }
+        };
+        let grants = std::mem::take(&mut wave.undecided);
+        for outcome in spread(&grants, |part| part.iter().filter_map(review).collect()) {
+            match outcome {
+                Outcome::Cut(cut) => wave.cuts.push(cut),
+                Outcome::Moved(held) => index.refile(&held, now),
+                Outcome::Undecided(held) => wave.undecided.push(held),
+            }
+        }
     }
 
     /// Cuts every stream.
@@ -46,37 +131,6 @@ impl Monitor {
         let since = Instant::now();
         self.open_grants().iter().for_each(|held| held.close(reason, since));
     }
-}
-
-/// Decides `grants` again: closes those that are no longer allowed, and files the others anew.
-pub(super) fn settle(
-    index: &mut Index,
-    grants: &[Arc<Held>],
-    snapshot: &Snapshot,
-    now: Unix,
-    since: Instant,
-) -> Vec<Cut> {
-    enum Outcome {
-        Cut(Cut),
-        Moved(Arc<Held>),
-    }
-    let review = |held: &Arc<Held>| {
-        let mut state = held.state.lock();
-        let before = state.standing.clone();
-        match held.review(&mut state, snapshot, now, since, afresh(snapshot, now)) {
-            Err(reason) => Some(Outcome::Cut(Cut::new(held, &state.terms, reason))),
-            Ok(()) if before.until() == state.standing.until() && before.reads().eq(state.standing.reads()) => None,
-            Ok(()) => Some(Outcome::Moved(held.clone())),
-        }
-    };
-    let mut cuts = Vec::new();
-    for outcome in spread(grants, |part| part.iter().filter_map(review).collect()) {
-        match outcome {
-            Outcome::Cut(cut) => cuts.push(cut),
-            Outcome::Moved(held) => index.refile(&held, now),
-        }
-    }
-    cuts
 }
 
 pub(super) fn preview(held: &Held, snapshot: &Snapshot, now: Unix) -> Option<Cut> {

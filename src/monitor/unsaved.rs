@@ -29,7 +29,7 @@ impl Monitor {
         {
             return cause.into();
         }
-        let streams_cut = self.publish(store, edit.finish(&current), since).len();
+        let streams_cut = self.finish_wave(self.publish(store, edit.finish(&current), since)).len();
         unsaved.extend(fresh.iter().map(|each| (each.id.clone(), each.clone())));
         METRICS.revocations_unsaved.set(unsaved.len() as i64);
         for each in &fresh {

@@ -11,7 +11,7 @@ use super::encode::{self, Writer};
 use super::memory::{Memories, SharedMemory, Stamp};
 use super::packet::{Ack, Packet, Publish};
 use super::properties::{self as property, Properties};
-use super::subscribing::Awaited;
+use super::subscribing::{Awaited, Undecided};
 use super::{Connect, Version, Violation, code, topic};
 use crate::config::DeniedPublish;
 use crate::reason::{Reason, Verdict};
@@ -20,10 +20,20 @@ use crate::telemetry::Direction;
 
 const MAX_ALIASES: usize = 256;
 const MAX_ALIASED_BYTES: usize = 4096;
+/// Unreleased messages under one packet id, all of which are decided at its PUBREL.
+const MAX_HELD_UNDER_AN_ID: usize = 64;
 
 pub trait Judge {
     /// `payload` is empty unless the message is being published just now.
     fn decide(&mut self, action: MqttAction, message: Message<&str>, payload: &[u8]) -> Verdict;
+
+    /// Works out ahead what a shared subscription to `filter` will need decided.
+    fn prepare_share(&mut self, _filter: Message<&str>) {}
+
+    /// Whether further decisions should wait for [`Session::resume`].
+    fn is_out_of_time(&self) -> bool {
+        false
+    }
 }
 
 /// Takes whole packets.
@@ -70,6 +80,7 @@ pub struct Session {
     confirming: Unanswered<Option<Stamp>>,
     releasing: Unanswered<Stamp>,
     pub(super) awaited: Awaited,
+    pub(super) undecided: Option<Box<Undecided>>,
     pub(super) memory: SharedMemory,
     pub(super) subscriptions_changed: bool,
     /// When the broker last heard that the client is alive.
@@ -104,6 +115,7 @@ impl Session {
             confirming: Unanswered::default(),
             releasing: Unanswered::default(),
             awaited: Awaited::new(),
+            undecided: None,
             memory,
             subscriptions_changed: false,
             told_broker: now,
@@ -128,6 +140,16 @@ impl Session {
     /// The subscriptions, if they changed since the last call.
     pub fn changed_subscriptions(&mut self) -> Option<Vec<Subscription>> {
         std::mem::take(&mut self.subscriptions_changed).then(|| self.memory.lock().subscriptions.all().to_vec())
+    }
+
+    /// Whether the client's last packet is not fully decided. Its next ones must wait then.
+    pub fn is_deciding(&self) -> bool {
+        self.undecided.is_some()
+    }
+
+    /// Goes on with the packet that is not fully decided, if there is one.
+    pub fn resume(&mut self, judge: &mut impl Judge, out: &mut impl Output) -> Result<(), End> {
+        self.undecided.take().map_or(Ok(()), |undecided| self.subscribe(*undecided, judge, out))
     }
 
     pub fn on_client(
@@ -243,7 +265,7 @@ impl Session {
                 self.delivered.answered(kind, id, self.version, |ack| out.to_broker(ack));
             }
             Packet::Subscribe { id, properties, filters } => {
-                self.subscribe(bytes, id, properties, &filters, judge, out)?
+                self.subscribe(Undecided::new(bytes, id, properties, &filters), judge, out)?
             }
             Packet::Unsubscribe { filters } => {
                 let subscriptions = &mut self.memory.lock().subscriptions;
@@ -317,7 +339,12 @@ impl Session {
             Ok(()) => {
                 self.published.passed_on(&publish)?;
                 if publish.qos == 2 {
-                    self.confirming.note(publish.id, self.memory.lock().hold(publish.id, message.owned())?);
+                    let mut memory = self.memory.lock();
+                    if memory.held(publish.id).len() >= MAX_HELD_UNDER_AN_ID {
+                        let what = "too many messages are unreleased under one packet id";
+                        return Err(Violation { code: code::RECEIVE_MAXIMUM_EXCEEDED, what }.into());
+                    }
+                    self.confirming.note(publish.id, memory.hold(publish.id, message.owned())?);
                 }
                 if aliased.is_some() {
                     out.to_broker(&encode::without_alias(&publish))

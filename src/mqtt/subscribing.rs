@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use smol_str::SmolStr;
+
 use super::properties::Properties;
 use super::session::ask;
 use super::{End, Judge, Output, Session, Version, Violation, code, encode, topic};
@@ -16,41 +18,76 @@ const MAX_WRITTEN_BYTES: usize = 4096 + 256;
 /// By packet id: each filter that went on, or the code that refused it.
 pub type Awaited = BTreeMap<u16, Vec<Result<Subscription, u8>>>;
 
+/// A SUBSCRIBE whose filters are being decided, which may take several turns.
+pub struct Undecided {
+    packet: Vec<u8>,
+    id: u16,
+    properties: Vec<u8>,
+    /// Each as it was written, with its options.
+    filters: Vec<(SmolStr, u8)>,
+    /// For the filters that are decided.
+    is_allowed: Vec<bool>,
+}
+
+impl Undecided {
+    pub fn new(packet: &[u8], id: u16, properties: Properties<'_>, filters: &[(&str, u8)]) -> Self {
+        let filters = filters.iter().map(|&(written, options)| (written.into(), options)).collect();
+        Self { packet: packet.to_vec(), id, properties: properties.0.to_vec(), filters, is_allowed: Vec::new() }
+    }
+}
+
 impl Session {
+    /// Decides filters while the judge has time, and passes the packet on after the last.
     pub(super) fn subscribe(
         &mut self,
-        bytes: &[u8],
-        id: u16,
-        properties: Properties<'_>,
-        filters: &[(&str, u8)],
+        mut request: Undecided,
         judge: &mut impl Judge,
         out: &mut impl Output,
     ) -> Result<(), End> {
-        let refused = |code| if self.version == Version::V5 { code } else { code::FAILURE };
         let unanswered: usize = self.awaited.values().map(Vec::len).sum();
-        if unanswered + filters.len() > 2 * MAX_SUBSCRIPTIONS {
+        if unanswered + request.filters.len() > 2 * MAX_SUBSCRIPTIONS {
             return Err(Violation { code: code::QUOTA_EXCEEDED, what: "too many subscriptions are unanswered" }.into());
         }
-        let mut room = MAX_SUBSCRIPTIONS.saturating_sub(self.memory.lock().subscriptions.all().len());
-        let (mut slots, mut allowed) = (Vec::new(), Vec::new());
-        for &(written, options) in filters {
-            let (inner, shared) = topic::subscribed(written);
-            let filter = Message { topic: inner, qos: options & 3, retain: false };
-            slots.push(match ask(judge, MqttAction::Subscribe, filter, &[])? {
+        for (written, options) in request.filters.iter().skip(request.is_allowed.len()) {
+            let (filter, shared) = filter_of(written, *options);
+            match ask(judge, MqttAction::Subscribe, filter, &[])? {
                 // Version 3.1 has no way to refuse a subscription.
                 Err(reason) if self.version == Version::V31 => return Err(End::Cut(reason)),
-                Err(_) => Err(refused(code::NOT_AUTHORIZED)),
-                Ok(())
-                    if written.len() > MAX_WRITTEN_BYTES
-                        || (room == 0 && !self.memory.lock().subscriptions.contains(written)) =>
-                {
-                    Err(refused(code::QUOTA_EXCEEDED))
-                }
-                Ok(()) => {
-                    room = room.saturating_sub(1);
-                    allowed.push((written, options));
-                    Ok(Subscription { written: written.into(), filter: filter.owned(), shared })
-                }
+                verdict => request.is_allowed.push(verdict.is_ok()),
+            }
+            if shared {
+                judge.prepare_share(filter);
+            }
+            if judge.is_out_of_time() {
+                break;
+            }
+        }
+        if request.is_allowed.len() < request.filters.len() {
+            self.undecided = Some(Box::new(request));
+            return Ok(());
+        }
+        self.pass_on(&request, out)
+    }
+
+    fn pass_on(&mut self, request: &Undecided, out: &mut impl Output) -> Result<(), End> {
+        let Undecided { packet, id, properties, filters, is_allowed } = request;
+        let id = *id;
+        let refused = |code| if self.version == Version::V5 { code } else { code::FAILURE };
+        let mut room = MAX_SUBSCRIPTIONS.saturating_sub(self.memory.lock().subscriptions.all().len());
+        let mut slots = Vec::new();
+        let mut allowed = Vec::new();
+        for ((written, options), is_allowed) in filters.iter().zip(is_allowed) {
+            slots.push(if !is_allowed {
+                Err(refused(code::NOT_AUTHORIZED))
+            } else if written.len() > MAX_WRITTEN_BYTES
+                || (room == 0 && !self.memory.lock().subscriptions.contains(written))
+            {
+                Err(refused(code::QUOTA_EXCEEDED))
+            } else {
+                room = room.saturating_sub(1);
+                allowed.push((written.as_str(), *options));
+                let (filter, shared) = filter_of(written, *options);
+                Ok(Subscription { written: written.clone(), filter: filter.owned(), shared })
             });
         }
         if allowed.is_empty() {
@@ -71,9 +108,9 @@ impl Session {
         self.subscriptions_changed = true;
         self.awaited.insert(id, slots);
         if allowed.len() == filters.len() {
-            out.to_broker(bytes)
+            out.to_broker(packet)
         } else {
-            out.to_broker(&encode::subscribe(self.version, id, properties.0, &allowed))
+            out.to_broker(&encode::subscribe(self.version, id, properties, &allowed))
         }
         Ok(())
     }
@@ -107,4 +144,10 @@ impl Session {
         out.to_client(&encode::suback(self.version, id, properties.0, &merged));
         Ok(())
     }
+}
+
+/// The filter that is decided for `written`, and whether it is shared.
+fn filter_of(written: &str, options: u8) -> (Message<&str>, bool) {
+    let (topic, shared) = topic::subscribed(written);
+    (Message { topic, qos: options & 3, retain: false }, shared)
 }

@@ -15,12 +15,15 @@ use crate::net::UpstreamError;
 use crate::proxy::Gateway;
 use crate::proxy::pipe::{CHUNK, LINGER, LINGER_AFTER_CUT, with_scratch};
 use crate::proxy::websocket::frame;
+use crate::quota::Semaphores;
 use crate::reason::{Reason, Verdict};
 use crate::routing::{Message, MqttAction, Update};
 use crate::telemetry::{Direction, METRICS};
 
 /// How long a busy broker has to reach the DISCONNECT that follows a cut. Without it, it sends the will.
 const GOODBYE_PATIENCE: Duration = Duration::from_secs(30);
+/// After this long a busy connection lets the worker's others go first.
+const TIME_SLICE: Duration = Duration::from_millis(1);
 
 pub struct Relay {
     gateway: Arc<Gateway>,
@@ -50,6 +53,8 @@ struct Incoming {
 /// What stops the flow of packets, for a moment or for good.
 enum Pause {
     End(End),
+    /// It has had its time, and has more to do.
+    Yield,
     /// Nothing goes out until these are done: a report may take away others' right to its own message.
     Work {
         report: Vec<Update>,
@@ -93,6 +98,7 @@ impl Relay {
             });
             match pause.await {
                 Pause::End(end) => break end,
+                Pause::Yield => Box::pin(give_way(&self.grant)).await,
                 Pause::Work { report, token, then } => {
                     if let Some(end) = Box::pin(self.work(report, token)).await.err().map(End::Cut).or(then) {
                         break end;
@@ -105,13 +111,19 @@ impl Relay {
 
     /// `Ok` when all that can be done now is done.
     fn pump(&mut self, context: &mut Context<'_>, scratch: &mut [u8]) -> Result<(), Pause> {
-        if let Poll::Ready(reason) = self.grant.poll_closed(context) {
-            return Err(End::Cut(reason).into());
-        }
+        let Poll::Ready(gate) = self.grant.poll_gate(context) else { return Ok(()) };
+        gate.map_err(End::Cut)?;
+        let since = Instant::now();
         // A round's reads share the writes that follow them.
         while self.take_turn(Direction::FromClient, context, scratch)?
             | self.take_turn(Direction::FromBroker, context, scratch)?
-        {}
+        {
+            if since.elapsed() >= TIME_SLICE {
+                // What is decided need not wait. An error is met again in the next turn.
+                _ = (self.legs.client.pipe.poll_flush(context), self.legs.broker.pipe.poll_flush(context));
+                return self.watch_the_time(context).and(Err(Pause::Yield));
+            }
+        }
         self.watch_the_time(context)
     }
 
@@ -162,21 +174,29 @@ impl Relay {
         let (was_connected, now, mut count, mut token) = (session.is_connected(), Instant::now(), 0, None);
         let incoming = if direction == Direction::FromClient { &mut self.from_client } else { &mut self.from_broker };
         let (mut stopped, waiting) = (false, legs.broker.pipe.waiting());
-        let fed = incoming.splitter.feed(bytes, session.max_packet(), |packet| {
-            count += 1;
-            let flow = match direction {
-                Direction::FromClient => session.on_client(packet, now, &mut messages, legs),
-                Direction::FromBroker => session.on_broker(packet, &mut messages, legs).map(|()| Flow::Continue),
-            };
-            if let Flow::Reauthenticate(new) = flow.map_err(Failure::Session)? {
-                token = Some(new);
-            }
-            // Aliases can make a batch far larger than the read that it came in.
-            stopped = token.is_some() || messages.has_report() || legs.broker.pipe.waiting() > 2 * CHUNK + waiting;
-            Ok(!stopped)
+        let is_resumed = direction == Direction::FromClient && session.is_deciding();
+        let resumed = is_resumed.then(|| session.resume(&mut messages, legs).map_err(Failure::Session));
+        // An undecided packet leaves a backlog, so nothing has been read that would be lost here.
+        let fed = resumed.unwrap_or_else(|| {
+            incoming.splitter.feed(bytes, session.max_packet(), |packet| {
+                count += 1;
+                let flow = match direction {
+                    Direction::FromClient => session.on_client(packet, now, &mut messages, legs),
+                    Direction::FromBroker => session.on_broker(packet, &mut messages, legs).map(|()| Flow::Continue),
+                };
+                if let Flow::Reauthenticate(new) = flow.map_err(Failure::Session)? {
+                    token = Some(new);
+                }
+                // Aliases can make a batch far larger than the read that it came in.
+                stopped = token.is_some()
+                    || messages.has_report()
+                    || messages.is_out_of_time()
+                    || legs.broker.pipe.waiting() > 2 * CHUNK + waiting;
+                Ok(!stopped)
+            })
         });
-        incoming.has_backlog = stopped;
-        if direction == Direction::FromClient && count == 0 && !bytes.is_empty() {
+        incoming.has_backlog = stopped || is_resumed;
+        if direction == Direction::FromClient && count == 0 && (is_resumed || !bytes.is_empty()) {
             session.heard(now, legs);
         }
         let report = messages.finish();
@@ -262,6 +282,18 @@ impl Relay {
     }
 }
 
+/// Lets the worker's other tasks run. A subject's busy connections take turns, so many get no more time than one.
+async fn give_way(grant: &Grant) {
+    thread_local!(static BUSY: Semaphores = Semaphores::new(1));
+    let turns = BUSY.with(|busy| busy.of(grant.subject()));
+    tokio::select! {
+        biased;
+        _ = grant.closed() => {}
+        // Unlike a wake-up by the task itself, this has the worker look for I/O first.
+        _turn = turns.acquire() => tokio::task::yield_now().await,
+    }
+}
+
 /// What the broker did wrong, if `end` came in place of its acceptance.
 fn failure_to_open(end: End) -> Option<UpstreamError> {
     match end {
@@ -286,6 +318,14 @@ impl Output for Legs {
 impl Judge for Messages<'_> {
     fn decide(&mut self, action: MqttAction, message: Message<&str>, payload: &[u8]) -> Result<(), Reason> {
         Messages::decide(self, action, message, payload)
+    }
+
+    fn prepare_share(&mut self, filter: Message<&str>) {
+        self.would_deliver(&filter.owned());
+    }
+
+    fn is_out_of_time(&self) -> bool {
+        Messages::is_out_of_time(self)
     }
 }
 

@@ -68,9 +68,8 @@ impl Relay {
     /// `Ok` when all that can be done now is done. A side is read only when the other has taken
     /// everything, so a slow reader slows its sender down.
     fn pump(&mut self, context: &mut Context<'_>, scratch: &mut [u8]) -> Result<(), End> {
-        if let Poll::Ready(reason) = self.grant.poll_closed(context) {
-            return Err(End::Cut(reason));
-        }
+        let Poll::Ready(gate) = self.grant.poll_gate(context) else { return Ok(()) };
+        gate.map_err(End::Cut)?;
         loop {
             let mut moved = false;
             for sender in [Sender::Client, Sender::Server] {

@@ -2,15 +2,17 @@
 //! that starts after some position always has a checkpoint under that position's name.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Cluster;
 use super::lease::Moment;
 use super::ledger::{Entry, Ledger};
 use crate::store::backup;
 
-const SUFFIX: &str = "checkpoint";
+pub const SUFFIX: &str = "checkpoint";
 const LOOK_EVERY: Duration = Duration::from_secs(2);
+/// A checkpoint that does not fit fills the store for a moment, so the pause after each failure doubles up to this.
+const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 /// Fetching an entry takes about as long as reading this many bytes of a checkpoint.
 const ENTRY_WEIGHT: u64 = 1 << 10;
 const RECORD_WEIGHT: u64 = 128;
@@ -20,39 +22,54 @@ const LEAST_WEIGHT: u64 = 4 << 20;
 impl Cluster {
     /// Runs for ever.
     pub(super) async fn keep_tidy(self: Arc<Self>) {
+        let mut pause = LOOK_EVERY;
+        let mut next_try = Instant::now();
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            if self.is_elder()
-                && let Err(cause) = self.tidy().await
-            {
-                tracing::warn!("the shared store's log was not tidied: {cause}");
+            if !self.is_elder() || self.strike_off_lapsed().await.is_err() || Instant::now() < next_try {
+                continue;
+            }
+            match self.tidy().await {
+                Ok(()) => pause = LOOK_EVERY,
+                Err(cause) => {
+                    tracing::warn!("the shared store's log was not tidied, and grows until it is: {cause}");
+                    pause = LONGEST_PAUSE.min(pause * 2);
+                    next_try = Instant::now() + pause;
+                }
             }
         }
     }
 
-    async fn tidy(&self) -> Result<(), String> {
+    async fn strike_off_lapsed(&self) -> Result<(), String> {
         let (ledger, now) = (self.progress.lock().ledger.clone(), Moment::now());
         // Or a node that starts later would wait for them.
         for (node, member) in ledger.members.iter().filter(|(_, member)| member.until <= now) {
             self.append(&Entry::Left { node: node.clone(), renewed: member.renewed }).await?;
         }
+        Ok(())
+    }
+
+    async fn tidy(&self) -> Result<(), String> {
         let Ok(extent) = self.log.extent().await else { return Ok(()) };
-        let weight = extent.bytes + extent.messages * ENTRY_WEIGHT + self.progress.lock().object_bytes;
+        let (ledger, object_bytes) = {
+            let mut progress = self.progress.lock();
+            progress.objects.retain(|position, _| *position >= extent.first_sequence);
+            (progress.ledger.clone(), progress.objects.values().map(|(_, bytes)| bytes).sum::<u64>())
+        };
+        let weight = extent.bytes + extent.messages * ENTRY_WEIGHT + object_bytes;
         if weight < LEAST_WEIGHT.max(ledger.records.len() as u64 * RECORD_WEIGHT) {
             return Ok(());
         }
-        let (read, head) = (ledger.read, ledger.head);
+        let read = ledger.read;
         let bytes = tokio::task::spawn_blocking(move || write(&ledger)).await.map_err(|error| error.to_string())?;
-        self.log.put_object(&name(read), &bytes.map_err(|error| error.to_string())?).await?;
+        let bytes = bytes.map_err(|error| error.to_string())?.into();
+        self.log
+            .objects
+            .put(&name(read), bytes, self.log.message_limit(), 0)
+            .await
+            .map_err(|error| error.to_string())?;
         self.log.trim(read).await?;
-        self.progress.lock().object_bytes = 0;
-        // A change's object is named after the change before it. Once the head has moved on, it is in the
-        // checkpoint or can never count.
-        let is_spare = |object: &str| {
-            let (position, kind) = object.split_once('-')?;
-            Some(position.parse::<u64>().ok()? < if kind == SUFFIX { read } else { head })
-        };
-        self.log.delete_objects(|object| is_spare(object) == Some(true)).await
+        self.delete_spare_objects().await.map(drop)
     }
 }
 

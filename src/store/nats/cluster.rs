@@ -2,19 +2,20 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 use serde_json::Value as Json;
 use smol_str::SmolStr;
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
+use super::deciding::Deciding;
 use super::lease::{Lease, Moment};
 use super::ledger::{Entry, Ledger, NodeId};
 use super::log::Log;
-use super::notes::{Note, Peer};
+use super::notes::{Note, Outbox, Peer};
 use super::turn::Turns;
 use crate::store::{Records, Write};
 
@@ -33,7 +34,7 @@ pub struct Cluster {
     pub(super) changed: Condvar,
     /// The highest position that is known to exist.
     pub(super) known: watch::Sender<u64>,
-    pub(super) notes: mpsc::Sender<Note>,
+    pub(super) notes: Outbox,
     pub(super) peer: OnceLock<Arc<dyn Peer>>,
 }
 
@@ -49,8 +50,9 @@ pub(super) struct Progress {
     /// What the others said when they applied this node's changes.
     pub reports: BTreeMap<u64, BTreeMap<NodeId, Json>>,
     pub turns: Turns,
-    /// Of the large changes since this node's last checkpoint.
-    pub object_bytes: u64,
+    pub deciding: Deciding,
+    /// The name and size of each large change that counts, by position, until the log is trimmed past it.
+    pub objects: BTreeMap<u64, (String, u64)>,
     /// Why the last call to the servers failed.
     pub trouble: Option<String>,
     pub has_left: bool,
@@ -66,6 +68,7 @@ pub struct News {
     pub(super) receipt: Receipt,
     /// As they are after it.
     pub(super) records: Records,
+    pub(super) read_at: Instant,
 }
 
 /// What it takes to wait until a change holds everywhere.
@@ -162,10 +165,12 @@ impl Cluster {
         let mut progress = self.progress.lock();
         loop {
             match progress.ledger.lagging_until(holders, *position).map(Moment::remaining) {
-                None | Some(Duration::ZERO) => return,
+                None | Some(Duration::ZERO) => break,
                 Some(wait) => drop(self.changed.wait_for(&mut progress, wait)),
             }
         }
+        drop(progress);
+        self.await_decided(*position);
     }
 
     /// For the writer of that change: what each other node that held a lease has said of it, if anything.
@@ -185,10 +190,11 @@ impl Cluster {
         let position = news.receipt.position;
         progress.receipt = news.receipt.clone();
         self.claim_lease(&mut progress);
+        let is_deciding = progress.deciding.own.contains(&position);
         if let Some(member) = progress.ledger.members.get_mut(&self.id) {
             member.applied = position;
             let report = news.origin.as_ref().map(|(_, writer)| writer.clone()).zip(report);
-            self.send(Note::Applied { node: self.id.clone(), position, report });
+            self.send(Note::Applied { node: self.id.clone(), position, report, is_deciding });
         }
         Some(news)
     }

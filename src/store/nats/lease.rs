@@ -89,6 +89,7 @@ impl Cluster {
             lease_ms: u64::try_from(self.lease_length.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX),
             applied,
             until: Moment::now() + self.lease_length,
+            is_deciding: !self.progress.lock().deciding.own.is_empty(),
         };
         // One that comes late still counts, so the next need not wait for it.
         let sent = tokio::time::timeout(self.lease_length / 3, self.append(&entry)).await;

@@ -21,7 +21,17 @@ pub enum Entry {
     /// same records only the first wins, and sending it twice does no harm.
     Change { id: SmolStr, by: NodeId, after: u64, body: Body },
     /// `until` is on the node's own clock, and means nothing to others.
-    Lease { node: NodeId, name: SmolStr, version: SmolStr, lease_ms: u64, applied: u64, until: Moment },
+    Lease {
+        node: NodeId,
+        name: SmolStr,
+        version: SmolStr,
+        lease_ms: u64,
+        applied: u64,
+        until: Moment,
+        /// It is still deciding streams for a change that it has in force.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_deciding: bool,
+    },
     /// The node's lease has ended, unless it was renewed after the position `renewed`.
     Left { node: NodeId, renewed: u64 },
 }
@@ -121,7 +131,7 @@ mod tests {
 
     fn lease(node: &str, applied: u64) -> Entry {
         let (node, name, version) = (node.into(), node.into(), SmolStr::default());
-        Entry::Lease { node, name, version, lease_ms: 10_000, applied, until: Moment::default() }
+        Entry::Lease { node, name, version, lease_ms: 10_000, applied, until: Moment::default(), is_deciding: false }
     }
 
     #[test]

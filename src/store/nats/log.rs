@@ -6,26 +6,20 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use async_nats::jetstream::context::GetStreamErrorKind;
-use async_nats::jetstream::object_store::{self, ObjectStore};
 use async_nats::jetstream::stream::{self, DirectGetErrorKind, Republish, Stream};
 use async_nats::jetstream::{self, Context};
 use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, Subscriber};
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt};
 use smol_str::SmolStr;
-use tokio::io::AsyncReadExt;
 
+use super::objects::Objects;
 use crate::store::StoreError;
 use crate::unique;
 
 /// Of the entries and the checkpoints. Raise it when an older node would misread them.
 const FORMAT: i64 = 1;
 const REPLICAS: usize = 3;
-const CALL_TIMEOUT: Duration = Duration::from_secs(3);
-/// An object that stands still for this long is given up.
-const OBJECT_STALL: Duration = Duration::from_secs(10);
-const MAX_OBJECT_BYTES: usize = 16 << 30;
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// Three unanswered pings end a connection.
 const PING_EVERY: Duration = Duration::from_secs(2);
 /// Messages beyond it are dropped. A missed entry is fetched.
@@ -59,7 +53,7 @@ pub struct Log {
     pub client: Client,
     context: Context,
     stream: Stream,
-    objects: ObjectStore,
+    pub objects: Objects,
     /// It holds an id that is made with the stream, so that a node never takes a new stream for the old one.
     prefix: String,
 }
@@ -97,15 +91,7 @@ impl Log {
         if config.num_replicas < REPLICAS {
             tracing::warn!("the stream `{site}` has {} replica(s), so it depends on every one", config.num_replicas);
         }
-        match context.get_stream(format!("OBJ_{site}")).await.map_err(|error| (error.kind(), error)) {
-            Err((GetStreamErrorKind::JetStream(cause), _)) if cause.code() == 404 => {
-                let (bucket, num_replicas) = (site.to_owned(), config.num_replicas);
-                let bucket = object_store::Config { bucket, num_replicas, ..Default::default() };
-                context.create_object_store(bucket).await.map(drop).map_err(away)?;
-            }
-            result => result.map(drop).map_err(|(_, error)| away(error))?,
-        }
-        let objects = context.get_object_store(site).await.map_err(away)?;
+        let objects = Objects::open(context.clone(), site, config.num_replicas).await?;
         Ok(Self { client, context, stream, objects, prefix })
     }
 
@@ -149,34 +135,6 @@ impl Log {
     /// Removes the entries up to and including `position`.
     pub async fn trim(&self, position: u64) -> Result<(), String> {
         within(CALL_TIMEOUT, self.stream.purge().sequence(position + 1).into_future()).await.map(drop)
-    }
-
-    pub async fn put_object(&self, name: &str, mut bytes: &[u8]) -> Result<(), String> {
-        let chunk_size = Some(self.message_limit());
-        let object = object_store::ObjectMetadata { name: name.to_owned(), chunk_size, ..Default::default() };
-        // A megabyte a second is far below any working server's pace.
-        let patience = OBJECT_STALL + Duration::from_secs(bytes.len() as u64 >> 20);
-        within(patience, self.objects.put(object, &mut bytes)).await.map(drop)
-    }
-
-    pub async fn get_object(&self, name: &str) -> Result<Vec<u8>, String> {
-        let (mut object, mut bytes) = (within(OBJECT_STALL, self.objects.get(name)).await?, Vec::new());
-        while bytes.len() <= MAX_OBJECT_BYTES {
-            bytes.reserve(1 << 20);
-            if within(OBJECT_STALL, object.read_buf(&mut bytes)).await? == 0 {
-                return Ok(bytes);
-            }
-        }
-        Err(format!("it is larger than {} GiB", MAX_OBJECT_BYTES >> 30))
-    }
-
-    pub async fn delete_objects(&self, is_spare: impl Fn(&str) -> bool) -> Result<(), String> {
-        let list = within(OBJECT_STALL, self.objects.list()).await?;
-        let names: Vec<_> = within(OBJECT_STALL, list.map(|each| each.map(|info| info.name)).try_collect()).await?;
-        for name in names.iter().filter(|name| is_spare(name)) {
-            within(OBJECT_STALL, self.objects.delete(name)).await?;
-        }
-        Ok(())
     }
 }
 
@@ -243,10 +201,10 @@ fn identify(config: &stream::Config) -> Result<&str, StoreError> {
     }
 }
 
-async fn within<T, E: ToString>(patience: Duration, call: impl Future<Output = Result<T, E>>) -> Result<T, String> {
+pub async fn within<T, E: ToString>(patience: Duration, call: impl Future<Output = Result<T, E>>) -> Result<T, String> {
     tokio::time::timeout(patience, call).await.map_err(|_| "timed out".to_owned())?.map_err(|error| error.to_string())
 }
 
-fn away(cause: impl ToString) -> StoreError {
+pub fn away(cause: impl ToString) -> StoreError {
     StoreError::Away(cause.to_string())
 }

@@ -4,11 +4,15 @@
 
 mod checkpoint;
 mod cluster;
+mod deciding;
 mod lease;
 mod ledger;
 mod log;
 mod notes;
+mod objects;
+mod questions;
 mod reader;
+mod sweep;
 mod turn;
 
 use std::sync::Arc;
@@ -20,10 +24,11 @@ use ledger::{Body, Entry};
 use log::Log;
 pub use log::{Login, NatsSettings};
 pub use notes::Peer;
+use objects::PutError;
 use serde_json::Value as Json;
 use smol_str::SmolStr;
 use tokio::runtime::{self, Handle};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
 use super::{Records, StoreError, Write};
 use crate::unique;
@@ -31,6 +36,8 @@ use crate::unique;
 /// It outlasts the election of a new leader.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(20);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// A large change is stored only if it leaves this much room for leases and revocations.
+const HEADROOM_BYTES: usize = 256 << 10;
 /// Answers to other nodes evaluate policies, which recurses.
 const STACK_BYTES: usize = 16 << 20;
 
@@ -70,7 +77,7 @@ impl Replica {
     pub fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         let (cluster, id) = (&self.cluster, SmolStr::from(unique::label(16)));
         let after = self.await_turn()?;
-        let entry = self.pack(&id, after, writes).map_err(StoreError::Away)?;
+        let (entry, is_large) = self.pack(&id, after, writes)?;
         let sender = cluster.clone();
         let sending = cluster.runtime.spawn(async move {
             while sender.append_bytes(entry.clone()).await.is_err() {
@@ -86,7 +93,15 @@ impl Replica {
         sending.abort();
         match progress.incoming.front().and_then(|news| news.origin.as_ref()) {
             Some((winner, _)) if *winner == id => Ok(()),
-            Some(_) => Err(StoreError::Overtaken),
+            Some(_) => {
+                drop(progress);
+                if is_large {
+                    // The next attempt needs its room.
+                    let deleter = cluster.clone();
+                    let _is_swept_later = cluster.run(async move { deleter.delete_spare_objects().await });
+                }
+                Err(StoreError::Overtaken)
+            }
             None => Err(StoreError::Unconfirmed(progress.trouble())),
         }
     }
@@ -104,17 +119,26 @@ impl Replica {
         }
     }
 
-    fn pack(&self, id: &SmolStr, after: u64, writes: &[Write]) -> Result<Bytes, String> {
-        let body = serde_json::to_vec(writes).map_err(|error| error.to_string())?;
-        let body = if body.len() <= self.cluster.log.message_limit() {
-            Body::Writes(writes.to_vec())
+    /// The entry for a change, and whether its writes went into an object.
+    fn pack(&self, id: &SmolStr, after: u64, writes: &[Write]) -> Result<(Bytes, bool), StoreError> {
+        let body = serde_json::to_vec(writes).map_err(log::away)?;
+        let limit = self.cluster.log.message_limit();
+        let is_large = body.len() > limit;
+        let body = if is_large {
+            let cluster = self.cluster.clone();
+            let name = format!("{after}-{id}");
+            let put = async move {
+                cluster.log.objects.put(&name, body.into(), limit, HEADROOM_BYTES).await.map(|()| Body::Object(name))
+            };
+            self.cluster.run(put).ok_or_else(|| log::away("the store has stopped"))?.map_err(|error| match error {
+                PutError::Refused { .. } => StoreError::Unusable(error.to_string()),
+                PutError::Failed(cause) => StoreError::Away(cause),
+            })?
         } else {
-            let (cluster, name) = (self.cluster.clone(), format!("{after}-{id}"));
-            let put = async move { cluster.log.put_object(&name, &body).await.map(|()| Body::Object(name)) };
-            self.cluster.run(put).ok_or("the store has stopped")??
+            Body::Writes(writes.to_vec())
         };
         let entry = Entry::Change { id: id.clone(), by: self.cluster.id.clone(), after, body };
-        serde_json::to_vec(&entry).map(Bytes::from).map_err(|error| error.to_string())
+        Ok((serde_json::to_vec(&entry).map_err(log::away)?.into(), is_large))
     }
 
     fn catch_up(&mut self, patience: Duration) -> Result<(), StoreError> {
@@ -158,7 +182,7 @@ async fn open(settings: &NatsSettings) -> Result<Arc<Cluster>, StoreError> {
     let (feed, heard) = (log.subscribe("feed").await?, log.subscribe("note").await?);
     let questions = log.subscribe(&format!("ask.{id}")).await?;
     let end = log.extent().await.map_err(StoreError::Away)?.last_sequence;
-    let (notes, unsent) = mpsc::channel(notes::UNSENT_NOTES);
+    let (notes, unsent) = notes::Outbox::open();
     let cluster = Arc::new(Cluster {
         id,
         name: settings.node.clone(),
@@ -177,5 +201,6 @@ async fn open(settings: &NatsSettings) -> Result<Arc<Cluster>, StoreError> {
     tokio::spawn(cluster.clone().keep_listening(heard));
     tokio::spawn(cluster.clone().keep_answering(questions));
     tokio::spawn(cluster.clone().keep_sending(unsent));
+    tokio::spawn(cluster.clone().keep_sweeping());
     Ok(cluster)
 }

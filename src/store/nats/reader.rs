@@ -1,7 +1,7 @@
 //! Reads every entry of the log, in order and without a gap.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::Subscriber;
 use futures_util::StreamExt;
@@ -91,6 +91,10 @@ impl Cluster {
                 (progress.earned, progress.trouble) = (Some((progress.ledger.head, *until)), None);
                 self.claim_lease(&mut progress);
             }
+            // In case the note that says so was lost.
+            if let Entry::Lease { node, applied, is_deciding: false, .. } = &entry {
+                progress.deciding.others.retain(|(change, other)| other != node || change > applied);
+            }
             progress.ledger.head
         };
         match entry {
@@ -99,8 +103,8 @@ impl Cluster {
                 let (records, writes) = match body {
                     Body::Writes(writes) => applying(records, writes),
                     Body::Object(name) => {
-                        let bytes = self.log.get_object(&name).await.map_err(Fault::Passing)?;
-                        self.progress.lock().object_bytes += bytes.len() as u64;
+                        let bytes = self.log.objects.get(&name).await.map_err(Fault::Passing)?;
+                        self.progress.lock().objects.insert(position, (name, bytes.len() as u64));
                         let read = move || Some(applying(records, serde_json::from_slice(&bytes).ok()?));
                         tokio::task::spawn_blocking(read).await.ok().flatten().ok_or_else(unreadable)?
                     }
@@ -114,7 +118,7 @@ impl Cluster {
     }
 
     async fn restore(&self, position: u64) -> Result<(), Fault> {
-        let bytes = self.log.get_object(&checkpoint::name(position)).await.map_err(|cause| {
+        let bytes = self.log.objects.get(&checkpoint::name(position)).await.map_err(|cause| {
             Fault::Passing(format!(
                 "its log starts after entry {position}, and no checkpoint of that is found: {cause}"
             ))
@@ -145,7 +149,7 @@ impl Cluster {
         let mut progress = self.progress.lock();
         let receipt = Receipt { position: head, holders: progress.ledger.holders(Moment::now()) };
         (progress.ledger.read, progress.ledger.head, progress.ledger.records) = (read, head, records.clone());
-        progress.incoming.push_back(Arc::new(News { writes, origin, receipt, records }));
+        progress.incoming.push_back(Arc::new(News { writes, origin, receipt, records, read_at: Instant::now() }));
     }
 }
 

@@ -8,4 +8,6 @@ mod kit;
 mod log;
 mod moving;
 mod mqtt;
+mod quota;
 mod signing_in;
+mod strain;

@@ -3,6 +3,7 @@
 pub mod kit;
 
 mod connecting;
+mod fairness;
 mod limits;
 mod malformed;
 mod manual;
