@@ -1,5 +1,8 @@
 //! A table for each kind of record, with its limit.
 
+#[cfg(test)]
+mod released_tests;
+
 use std::sync::Arc;
 
 use serde::Serialize;

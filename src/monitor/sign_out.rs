@@ -16,10 +16,7 @@ impl Edit {
 
     /// For an issuer with a clock of its own: see [`Revocation::ahead`].
     pub fn sign_out_ahead(&mut self, revoked: Revoked, at_ms: i64, ahead: Vec<Unix>) -> Result<(), Invalid> {
-        let id = format_smolstr!(
-            "out-{}",
-            unique::digest(&[revoked.issuer.as_bytes(), &[revoked.scope as u8], revoked.name.as_bytes()], 20)
-        );
+        let id = revocation_id(&revoked);
         let mut revocation = Revocation { id, ahead, ..Revocation::new(revoked, false, at_ms) };
         if let Some(known) = self.facts.facts().revocation(&revocation.id) {
             // One that is made now is no replay, though a clock that is ahead may have dated the last one later.
@@ -48,5 +45,33 @@ impl Edit {
         all.filter(|(_, record)| is_named(record) && record.issuer == issuer.url())
             .map(|(id, record)| (id.clone(), record.clone()))
             .collect()
+    }
+}
+
+/// The id of the revocation that signs `revoked` out. It is stored, so it must never change.
+fn revocation_id(Revoked { issuer, scope, name }: &Revoked) -> SmolStr {
+    let scope = match scope {
+        Scope::Subject => 0,
+        Scope::Session => 1,
+        Scope::Token => 2,
+        Scope::Alias => 3,
+    };
+    format_smolstr!("out-{}", unique::digest(&[issuer.as_bytes(), &[scope], name.as_bytes()], 20))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ids_are_those_that_the_first_release_stored() {
+        for (scope, name, id) in [
+            (Scope::Subject, "sue", "out-4vr2ugm2hd1d3tsl9nd9"),
+            (Scope::Session, "told", "out-m9i6j5sdf6oju0c2cvm7"),
+            (Scope::Token, "told", "out-ke7glfl7vgsatbe3gpvl"),
+            (Scope::Alias, "email:emma@city.example", "out-l36l94f0qipkdnbk3hlp"),
+        ] {
+            assert_eq!(revocation_id(&Revoked { issuer: "city".into(), scope, name: name.into() }), id);
+        }
     }
 }

@@ -21,6 +21,7 @@ mod limits;
 mod monitoring;
 mod mqtt;
 mod operations;
+mod released;
 mod sharing;
 mod sign_in;
 mod signals;

@@ -1,15 +1,11 @@
 //! The wall clock steps, by libfaketime. The monotonic clock is left alone, as when NTP or a person sets the time.
 
-use std::path::Path;
-
 use super::kit::*;
 
 const HOUR: i64 = 3600;
 
 fn with_own_clock(site: Site) -> Site {
-    let folders = std::fs::read_dir("/usr/lib").unwrap().flatten().map(|folder| folder.path());
-    let library = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1")).find(|path| Path::exists(path));
-    let preload = format!("LD_PRELOAD={}", library.expect("libfaketime is missing: run `make test`").display());
+    let preload = format!("LD_PRELOAD={}", faketime_library().display());
     let settings = ["FAKETIME_TIMESTAMP_FILE=clock", "FAKETIME_NO_CACHE=1", "FAKETIME_DONT_FAKE_MONOTONIC=1"];
     site.file("clock", "+0").under(&[&["env", &preload], &settings[..]].concat())
 }

@@ -8,6 +8,7 @@
 
 mod balancer;
 mod certificates;
+mod faketime;
 mod gateway;
 mod http;
 mod http2;
@@ -26,6 +27,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use balancer::Balancer;
 pub use certificates::{Authority, Leaf};
+pub use faketime::faketime_library;
 pub use gateway::Gateway;
 pub use http::{Request, Response};
 pub use http2::{Call, Http2Client, Http2Upstream, Side};

@@ -96,6 +96,11 @@ impl NatsServer {
         format!("nats://{}", self.port)
     }
 
+    /// Its store is in `data` there.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     /// SIGKILL.
     pub fn kill(&mut self) {
         self.process.kill();

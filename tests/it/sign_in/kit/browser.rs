@@ -16,6 +16,8 @@ pub struct Browser {
     pub drops: Option<fn(&str) -> bool>,
     /// The address that a proxy in front of the gateway would report.
     pub forwarded_for: Option<&'static str>,
+    /// The port to connect to, whichever an address names.
+    pub port: Option<u16>,
     /// Every address that was asked for.
     pub history: Vec<String>,
 }
@@ -77,7 +79,7 @@ impl Browser {
         self.history.push(url.to_owned());
         let url = Url::parse(url).unwrap();
         let request = self.address(Request::new(method, &url[Position::BeforePath..Position::AfterQuery]), &url);
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, url.port().unwrap()));
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, self.port.or(url.port()).unwrap()));
         let response = Wire::connect(address).exchange(finish(request));
         for (_, line) in response.head.headers.iter().filter(|(name, _)| name == "set-cookie") {
             let (name, value) = line.split(';').next().unwrap().split_once('=').unwrap();
