@@ -6,5 +6,6 @@ mod man_pages;
 mod packages;
 mod secrets;
 mod shipped;
+mod stderr;
 mod systemd;
 mod upgrade;
