@@ -20,6 +20,7 @@ use subtle::ConstantTimeEq;
 
 use super::Shared;
 use super::failure::Failure;
+use super::server::Authenticated;
 use crate::config::Origin;
 use crate::facts::uid;
 use crate::monitor::{Credentials, Errand, Monitor, Snapshot};
@@ -164,7 +165,9 @@ pub async fn authenticate(State(monitor): Shared, request: Request, next: Next) 
         Failure::refused(reason, id).with("ways_in", ways_in)
     })?;
     head.extensions.insert(admin);
-    Ok(next.run(Request::from_parts(head, body)).await)
+    let mut response = next.run(Request::from_parts(head, body)).await;
+    response.extensions_mut().insert(Authenticated);
+    Ok(response)
 }
 
 pub async fn authorize(

@@ -1,8 +1,9 @@
 //! A small HTTP/1 server with limits.
 
+mod slots;
+
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -11,13 +12,13 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+pub use slots::Authenticated;
+use slots::{Slots, Usage};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, Semaphore, watch};
+use tokio::sync::{Notify, watch};
 
 use crate::net::Arrival;
 
-/// One more is closed at once.
-const MAX_CONNECTIONS: usize = 100;
 /// For a request's head, the idle time before it included.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -45,27 +46,31 @@ impl Servers {
 }
 
 async fn serve(listener: TcpListener, router: Router, mut ending: watch::Receiver<bool>) {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut slots = Slots::default();
     loop {
         let (stream, peer) = tokio::select! {
             biased;
             _ = ending.wait_for(|ending| *ending) => return,
             accepted = crate::net::accept(&listener) => accepted,
         };
-        let Ok(place) = room.clone().try_acquire_owned() else { continue };
-        let conversation = converse(stream, peer, router.clone(), ending.clone());
-        tokio::spawn(async move { (conversation.await, drop(place)) });
+        slots.spawn(peer.ip(), |usage| converse(stream, peer, router.clone(), usage, ending.clone())).await;
     }
 }
 
-async fn converse(stream: TcpStream, peer: SocketAddr, router: Router, mut ending: watch::Receiver<bool>) {
+async fn converse(
+    stream: TcpStream,
+    peer: SocketAddr,
+    router: Router,
+    usage: Usage,
+    mut ending: watch::Receiver<bool>,
+) {
     let mut settings = http1::Builder::new();
     settings.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
     let (service, heard) = (TowerToHyperService::new(router), Notify::new());
     let arrive = |mut request: hyper::Request<Incoming>| {
         heard.notify_one();
         request.extensions_mut().insert(Arrival { client: peer.ip().to_canonical(), at_admin_address: true });
-        service.call(request)
+        usage.clone().during(service.call(request))
     };
     let mut connection = pin!(settings.serve_connection(TokioIo::new(stream), service_fn(arrive)));
     let end = async {
