@@ -41,6 +41,7 @@ pub struct RouteConfig {
     pub health_check: Option<Spanned<HealthCheck>>,
     pub connect_timeout: Option<Period>,
     pub timeout: Option<Period>,
+    pub grpc: Option<bool>,
     pub strip_prefix: Option<Spanned<String>>,
     #[serde(default)]
     pub rewrite_host: bool,

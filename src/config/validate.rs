@@ -198,6 +198,7 @@ fn route(route: &RouteConfig) -> Result<(), String> {
         ("action_field", route.action_field.is_some()),
         ("report", !route.reports.is_empty()),
         ("strip_prefix", route.strip_prefix.is_some()),
+        ("grpc", route.grpc.is_some()),
         ("rewrite_host", route.rewrite_host),
         ("forward_token", route.forward_token),
         ("health_check.path", route.health_check.as_ref().is_some_and(|check| check.get_ref().path.is_some())),

@@ -36,7 +36,9 @@ impl Upstream {
     }
 
     async fn probe(&self, endpoint: &Endpoint, path: Option<&str>) -> Result<(), UpstreamError> {
-        let socket = self.connect(endpoint, Alpn::Http2).await?;
+        // It takes a spare descriptor, so that busy clients cannot make a server look unhealthy.
+        let attempt = tokio::time::timeout(self.recipe.connect_timeout, endpoint.connect(Alpn::Http2));
+        let socket = attempt.await.map_err(|_| UpstreamError::Timeout)??;
         let Some(path) = path else { return Ok(()) };
         let asked = tokio::time::timeout(self.recipe.connect_timeout, status(endpoint, socket, path));
         match asked.await.map_err(|_| UpstreamError::Timeout)?? {

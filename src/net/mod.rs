@@ -1,6 +1,7 @@
 //! Sockets, TLS, and the way to a route's upstream.
 
 mod authority;
+mod descriptors;
 mod health;
 mod socket;
 mod tally;
@@ -10,6 +11,7 @@ mod upstream;
 use std::net::IpAddr;
 
 pub use authority::Authority;
+pub use descriptors::{Descriptor, Idle, Room};
 pub use socket::{Socket, accept, adopt, listen};
 pub use tally::{Budget, ConnectionPlace, Holding, Moment, StreamPlace, Tallies, Tally, client_network};
 pub use upstream::{Alpn, Endpoint, Upstream, UpstreamError};

@@ -100,6 +100,11 @@ impl<const IS_STREAM: bool> Place<IS_STREAM> {
         taken.is_ok().then(|| Self(tally.clone()))
     }
 
+    /// How many `tally` has open.
+    pub fn held(tally: &Tally) -> usize {
+        Self::count(tally).load(Relaxed) as usize
+    }
+
     pub fn budget(&self) -> &Budget {
         &self.0.budget
     }

@@ -10,7 +10,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Socket, socket, tls};
+use super::{Descriptor, Socket, socket, tls};
 use crate::config::{HealthCheck, Loader, Period, RouteConfig, Scheme, Source, UpstreamUrl};
 use crate::reason::Reason;
 use crate::unique::Serial;
@@ -29,6 +29,9 @@ pub struct Endpoint {
     pub serial: Serial,
     pub url: UpstreamUrl,
     healthy: AtomicBool,
+    /// Whether its next connection is likely to speak HTTP/2.
+    expects_h2: AtomicBool,
+    serves_grpc: AtomicBool,
     tls: Option<Tls>,
 }
 
@@ -60,6 +63,8 @@ pub enum Alpn {
 pub enum UpstreamError {
     #[error("it did not answer in time")]
     Timeout,
+    #[error("the gateway has no file descriptor left for a connection to it")]
+    NoDescriptor,
     #[error("{0}")]
     Failed(String),
 }
@@ -70,7 +75,11 @@ impl UpstreamError {
     }
 
     pub fn reason(&self) -> Reason {
-        if matches!(self, Self::Timeout) { Reason::UpstreamTimeout } else { Reason::BadGateway }
+        match self {
+            Self::Timeout => Reason::UpstreamTimeout,
+            Self::NoDescriptor => Reason::Unavailable,
+            Self::Failed(_) => Reason::BadGateway,
+        }
     }
 }
 
@@ -118,7 +127,7 @@ impl Upstream {
         let endpoints = recipe.urls.iter().map(|url| {
             let name = recipe.server_name.as_deref().unwrap_or(&url.host);
             let tls = url.scheme.is_tls().then(|| Tls::new(name, authorities.as_ref(), own.clone())).transpose();
-            tls.map(|tls| Endpoint { serial: Serial::next(), url: url.clone(), healthy: true.into(), tls })
+            tls.map(|tls| Endpoint::new(url, tls))
         });
         let endpoints = endpoints.collect::<Result<_, _>>().map_err(|cause| config.at(&route.upstream).error(cause));
         Some(Arc::new(Self { endpoints: loader.keep(endpoints)?, recipe, checked: false.into(), turn: 0.into() }))
@@ -140,8 +149,13 @@ impl Upstream {
     }
 
     pub async fn connect(&self, endpoint: &Endpoint, alpn: Alpn) -> Result<Socket, UpstreamError> {
-        let attempt = tokio::time::timeout(self.recipe.connect_timeout, endpoint.connect(alpn));
-        Ok(attempt.await.map_err(|_| UpstreamError::Timeout)??)
+        let attempt = async {
+            let descriptor = Descriptor::take().await.ok_or(UpstreamError::NoDescriptor)?;
+            let mut socket = endpoint.connect(alpn).await?;
+            socket.descriptor = Some(descriptor);
+            Ok(socket)
+        };
+        tokio::time::timeout(self.recipe.connect_timeout, attempt).await.map_err(|_| UpstreamError::Timeout)?
     }
 
     /// A new connection to the first endpoint that takes one.
@@ -158,6 +172,32 @@ impl Upstream {
 }
 
 impl Endpoint {
+    fn new(url: &UpstreamUrl, tls: Option<Tls>) -> Self {
+        let is_h2c = url.scheme == Scheme::H2c;
+        Self {
+            serial: Serial::next(),
+            url: url.clone(),
+            healthy: true.into(),
+            expects_h2: (is_h2c || tls.is_some()).into(),
+            serves_grpc: is_h2c.into(),
+            tls,
+        }
+    }
+
+    /// Whether it is `h2c`, or has not declined HTTP/2 in its latest TLS handshake.
+    pub fn expects_h2(&self) -> bool {
+        self.expects_h2.load(Ordering::Relaxed)
+    }
+
+    /// Whether it is `h2c`, or has answered a call in gRPC. Any web server may speak HTTP/2 over TLS.
+    pub fn serves_grpc(&self) -> bool {
+        self.serves_grpc.load(Ordering::Relaxed)
+    }
+
+    pub fn note_grpc_answer(&self) {
+        self.serves_grpc.store(true, Ordering::Relaxed);
+    }
+
     /// Whether `socket`, a connection to this endpoint, speaks HTTP/2.
     pub fn speaks_h2(&self, socket: &Socket) -> bool {
         self.url.scheme == Scheme::H2c || socket.negotiated_h2()
@@ -172,12 +212,16 @@ impl Endpoint {
         self.healthy.swap(healthy, Ordering::Relaxed) != healthy
     }
 
-    async fn connect(&self, alpn: Alpn) -> io::Result<Socket> {
+    pub(super) async fn connect(&self, alpn: Alpn) -> io::Result<Socket> {
         let stream = TcpStream::connect((self.url.host.as_str(), self.url.port)).await?;
         socket::tune(&(&stream).into())?;
-        let Some(tls) = &self.tls else { return Ok(Socket::Plain(stream)) };
+        let Some(tls) = &self.tls else { return Ok(Socket::plain(stream)) };
         let connector = if alpn == Alpn::Http2 { &tls.offering_h2 } else { &tls.plain };
-        Ok(Socket::Tls(Box::new(Box::pin(connector.connect(tls.name.clone(), stream)).await?.into())))
+        let socket = Socket::tls(Box::pin(connector.connect(tls.name.clone(), stream)).await?);
+        if alpn == Alpn::Http2 {
+            self.expects_h2.store(socket.negotiated_h2(), Ordering::Relaxed);
+        }
+        Ok(socket)
     }
 }
 

@@ -38,5 +38,5 @@ pub async fn accept(
     let chain = stream.get_ref().1.peer_certificates();
     let presented = chain.map(|chain| Presented::verify(chain, &authorities, monitor.clock.now_ms())).transpose();
     let presented = presented.map_err(|rejection| refuse(rejection.into())).ok()?;
-    Some((Socket::Tls(Box::new(stream.into())), presented))
+    Some((Socket::tls(stream), presented))
 }

@@ -8,13 +8,17 @@ use crate::config::{Config, Limits};
 use crate::facts::uid;
 use crate::identity::{Basis, Caller};
 use crate::monitor::{Credentials, Monitor, Refusal, Snapshot};
-use crate::net::{ConnectionPlace, Holding, Moment, StreamPlace, Tallies, Tally, client_network};
+use crate::net::{ConnectionPlace, Descriptor, Holding, Moment, Room, StreamPlace, Tallies, Tally, client_network};
 use crate::reason::Reason;
 use crate::telemetry::{Limit, METRICS};
 
 /// Nobody knows when a stream will end.
 const RETRY_STREAM: Duration = Duration::from_secs(1);
 const UNDECIDED_BYTES: u32 = 64 << 20;
+/// One subject leaves the last eighth of the upstream connections to others...
+const SUBJECT_PARTS: usize = 8;
+/// ...and one address, which many subjects may share, the last sixteenth of those and of the clients' connections.
+const ADDRESS_PARTS: usize = 16;
 
 #[derive(Default)]
 pub struct Limiter {
@@ -38,11 +42,12 @@ impl Limiter {
     }
 
     /// The outer `None` when the address has all the connections that it may.
-    pub fn connect(&self, address: IpAddr, config: &Config) -> Option<Option<ConnectionPlace>> {
+    pub fn connect(&self, address: IpAddr, room: Room, config: &Config) -> Option<Option<ConnectionPlace>> {
         let Some(tally) = self.client(address, config).0 else { return Some(None) };
-        let place = ConnectionPlace::take(&tally, config.settings.limits.connections_per_address);
+        let has_share = room.has_share_for(ConnectionPlace::held(&tally), ADDRESS_PARTS);
+        let place = ConnectionPlace::take(&tally, config.settings.limits.connections_per_address).filter(|_| has_share);
         if place.is_none() {
-            METRICS.count_limited(Limit::ConnectionsPerAddress);
+            METRICS.count_limited(if has_share { Limit::ConnectionsPerAddress } else { Limit::ConnectionShare });
             METRICS.connections_refused.inc();
         }
         place.map(Some)
@@ -52,13 +57,21 @@ impl Limiter {
     pub fn seat(&self, client: &Client, caller: &Caller, limits: &Limits, now: Moment) -> Result<Seat, Refusal> {
         self.check_rate(caller, limits, now)?;
         let (name, subject) = (uid::id(&caller.identity.uid), self.subject(caller));
-        let place = |tally: Option<&Arc<Tally>>, most, limit, who| {
-            let refuse = || refusal(Reason::TooManyStreams, limit, who, RETRY_STREAM);
-            tally.map(|tally| StreamPlace::take(tally, most).ok_or_else(refuse)).transpose()
+        let room = Descriptor::room();
+        let place = |tally: Option<&Arc<Tally>>, parts, most, limit, who| {
+            let Some(tally) = tally else { return Ok(None) };
+            let refuse = |limit| refusal(Reason::TooManyStreams, limit, who, RETRY_STREAM);
+            if !room.has_share_for(StreamPlace::held(tally), parts) {
+                return Err(refuse(Limit::UpstreamShare));
+            }
+            StreamPlace::take(tally, most).map(Some).ok_or_else(|| refuse(limit))
         };
+        // On a public route the address is all that tells callers apart.
+        let parts = if subject.is_some() { ADDRESS_PARTS } else { SUBJECT_PARTS };
+        let address = client.0.as_ref();
         Ok(Seat {
-            _address: place(client.0.as_ref(), limits.streams_per_address, Limit::StreamsPerAddress, "the address")?,
-            subject: place(subject, limits.streams_per_subject, Limit::StreamsPerSubject, name)?,
+            _address: place(address, parts, limits.streams_per_address, Limit::StreamsPerAddress, "the address")?,
+            subject: place(subject, SUBJECT_PARTS, limits.streams_per_subject, Limit::StreamsPerSubject, name)?,
         })
     }
 

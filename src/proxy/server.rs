@@ -19,7 +19,7 @@ use super::{balancer, handshake, http, mqtt};
 use crate::federation::Federation;
 use crate::monitor::{Listener, Monitor, STACK_BYTES};
 use crate::mqtt::Memories;
-use crate::net::Socket;
+use crate::net::{Descriptor, Room, Socket};
 use crate::sso::Sso;
 use crate::telemetry::METRICS;
 
@@ -38,7 +38,7 @@ pub struct Gateway {
     pub(super) draining: watch::Sender<bool>,
     workers: Vec<Handle>,
     turn: AtomicUsize,
-    /// How many connections the descriptors suffice for, at two each.
+    /// How many connections the descriptors suffice for, at two each: its own, and one to an upstream.
     affordable: usize,
 }
 
@@ -56,6 +56,8 @@ impl Gateway {
         let configured = monitor.snapshot().site.config.settings.threads.map(|threads| usize::from(threads.get()));
         let threads = configured.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let descriptors = usize::try_from(rlimit::increase_nofile_limit(u64::MAX)?).unwrap_or(usize::MAX);
+        let affordable = descriptors.saturating_sub(SPARE_DESCRIPTORS).max(descriptors / 2) / 2;
+        Descriptor::set_capacity(affordable);
         let memories = mqtt::shared_memories(&monitor);
         Ok(Arc::new(Self {
             monitor,
@@ -67,7 +69,7 @@ impl Gateway {
             draining: watch::Sender::new(false),
             workers: (0..threads).map(start_worker).collect::<io::Result<_>>()?,
             turn: AtomicUsize::new(0),
-            affordable: descriptors.saturating_sub(SPARE_DESCRIPTORS).max(descriptors / 2) / 2,
+            affordable,
         }))
     }
 
@@ -100,15 +102,18 @@ impl Gateway {
         }
     }
 
-    fn make_room(&self) -> Option<Admission> {
+    /// A place for a new connection, and the room that there was for it.
+    fn make_room(&self) -> Option<(Admission, Room)> {
         let configured =
             self.monitor.snapshot().site.config.settings.max_connections.map_or(MAX_CONNECTIONS, usize::from);
-        if usize::try_from(METRICS.connections.get()).is_ok_and(|open| open >= configured.min(self.affordable)) {
+        let capacity = configured.min(self.affordable);
+        let free = capacity.saturating_sub(usize::try_from(METRICS.connections.get()).unwrap_or(0));
+        if free == 0 {
             METRICS.connections_refused.inc();
             return None;
         }
         METRICS.connections.inc();
-        Some(Admission(()))
+        Some((Admission(()), Room { free, capacity }))
     }
 
     /// Looked up for each connection, so that new certificates serve after a reload. A listener that has
@@ -122,7 +127,7 @@ impl Gateway {
         stream: std::net::TcpStream,
         Listener { tls, broker, authorities, proxy_protocol, .. }: Listener,
         peer: SocketAddr,
-        admission: Admission,
+        (admission, room): (Admission, Room),
         unheard: Counted,
     ) -> Option<()> {
         let (mut stream, mut peer) = (TcpStream::from_std(stream).ok()?, peer.ip().to_canonical());
@@ -131,10 +136,10 @@ impl Gateway {
             let named = Box::pin(balancer::client_address(&self.monitor, &mut stream, peer)).await?;
             (peer, is_nameless) = (named.unwrap_or(peer), named.is_none());
         }
-        let place = self.limiter.connect(peer, &self.monitor.snapshot().site.config)?;
+        let place = self.limiter.connect(peer, room, &self.monitor.snapshot().site.config)?;
         let (socket, certificate) = match tls {
             Some(config) => Box::pin(handshake::accept(&self.monitor, stream, config, authorities, peer)).await?,
-            None => (Socket::Plain(stream), None),
+            None => (Socket::plain(stream), None),
         };
         let pipe = Pipe::new(socket, Some((admission, place)));
         match broker {

@@ -4,19 +4,11 @@ use serde_json::Value;
 use smol_str::SmolStr;
 
 use crate::config::Pointer;
-use crate::config::json;
 
 const MAX_ACTION_BYTES: usize = 128;
 
 /// The error is fit for the client.
-pub fn action_from_body(field: &Pointer, body: &Value, query: &str) -> Result<SmolStr, &'static str> {
-    // Many frameworks pour the query and the body into one bag of parameters.
-    let first = json::fold(field.steps().next().unwrap_or_default());
-    let query = query.replace(';', "&");
-    let mut names = url::form_urlencoded::parse(query.as_bytes()).map(|(name, _)| json::fold(&name));
-    if names.any(|name| name.trim().split(['[', '.']).next() == Some(&first) || name == first) {
-        return Err("The query repeats the body's action field.");
-    }
+pub fn action_from_body(field: &Pointer, body: &Value) -> Result<SmolStr, &'static str> {
     let action = field.find(body).and_then(Value::as_str).ok_or("The body does not name its action.")?;
     let is_word = action.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte));
     if !is_word || !(1..=MAX_ACTION_BYTES).contains(&action.len()) {
@@ -32,14 +24,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_plain_word_in_one_place_is_an_action() {
-        let action = |body: Value, query| action_from_body(&Pointer::member("command"), &body, query);
-        assert_eq!(action(json!({"command": "unlock"}), "a=command").unwrap(), "unlock");
+    fn only_a_plain_word_is_an_action() {
+        let action = |body: Value| action_from_body(&Pointer::member("command"), &body);
+        assert_eq!(action(json!({"command": "unlock"})).unwrap(), "unlock");
         for command in [json!(" unlock"), json!("unlock\0"), json!(""), json!(["unlock"]), json!(1), json!(null)] {
-            assert!(action(json!({"command": command}), "").is_err());
-        }
-        for query in ["command=x", "a=1&%63OMMAND=x", "a=1;command=x", "command[]=x"] {
-            assert!(action(json!({"command": "lock"}), query).is_err(), "{query}");
+            assert!(action(json!({"command": command})).is_err());
         }
     }
 }

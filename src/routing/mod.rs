@@ -6,6 +6,7 @@ mod message;
 mod page;
 mod path;
 mod pattern;
+mod query;
 mod report;
 mod route;
 mod router;

@@ -37,6 +37,8 @@ pub struct Route {
     pub upstream: Arc<Upstream>,
     /// The wait for the head of a response, or for a broker's CONNACK.
     pub timeout: Duration,
+    /// Whether `timeout` spares requests that claim to be gRPC. If absent, it depends on the upstream.
+    pub grpc: Option<bool>,
     /// The prefix and its number of segments.
     pub strip_prefix: Option<(CanonicalPath, usize)>,
     pub rewrite_host: bool,
@@ -91,6 +93,7 @@ impl Route {
             max_body: config.max_body.map_or(MAX_BODY, usize::from),
             upstream: Upstream::load(source, config, previous.map(|route| &route.upstream), loader)?,
             timeout: config.timeout.unwrap_or(TIMEOUT).0,
+            grpc: config.grpc,
             strip_prefix,
             rewrite_host: config.rewrite_host,
             encoded_slashes: config.encoded_slashes,

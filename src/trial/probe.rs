@@ -128,10 +128,13 @@ impl Probe {
             body = json::parse(&self.body, Keys::AnyCase)
                 .map_err(|_| bad("The body must be one JSON value whose keys differ in more than letter case."))?;
             if let (Some(field), Some(http)) = (&route.action_field, &mut request.http) {
-                http.body_action = Some(action_from_body(field, &body, query).map_err(bad)?);
+                http.body_action = Some(action_from_body(field, &body).map_err(bad)?);
             }
         }
         let (route, target) = router.locate(&request, name)?;
+        if let Some(http) = request.http.as_ref().filter(|_| self.mqtt.is_none()) {
+            router.check_query(route, http, query.as_bytes(), || snapshot.rules.read_method()).map_err(bad)?;
+        }
         let updates = if body.is_null() { Vec::new() } else { target.updates(&body).map_err(bad)? };
         Ok(Routed { route, target, request, updates })
     }

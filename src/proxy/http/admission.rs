@@ -179,7 +179,14 @@ impl Connection {
     ) -> Result<Admitted, Refusal> {
         let monitor = &self.gateway.monitor;
         let upgrade = request.http.as_ref().is_some_and(|http| http.upgrade);
-        let path = headers::upstream_path(route, &request, split_target(head).as_ref().map_or(&[], |(_, query)| query));
+        let query = split_target(head).map_or(&[][..], |(_, query)| query);
+        if let Some((http, query)) = request.http.as_ref().zip(query.get(1..)) {
+            (snapshot.site.router.check_query(route, http, query, || snapshot.rules.read_method())).map_err(
+                |cause| self.refusing(id, &request, Some(route), Refusal::because(Reason::BadRequest, cause)),
+            )?;
+        }
+        let path = headers::upstream_path(route, &request, query);
+        let client = request.address;
         credential::check_origin(head, &request, route, &caller, snapshot)
             .map_err(|refusal| self.refusing(id, &request, Some(route), refusal))?;
         if matches!(caller.basis, Basis::SignIn { .. } | Basis::Certificate) {
@@ -204,6 +211,7 @@ impl Connection {
             identity,
             keeps_authorization: route.forward_token || !caller.basis.is_token(),
             keeps_proof: !caller.basis.is_token(),
+            client,
             peer: self.peer_header.clone(),
             peer_is_proxy: self.is_from_proxy(snapshot),
             secure: self.secure,

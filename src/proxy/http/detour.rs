@@ -70,7 +70,8 @@ impl Connection {
     /// The upgrade needs no credential: the CONNECT that follows is decided.
     async fn upgrade_to_mqtt(&self, session: &mut ServerSession, id: RequestId, mut request: Request) -> Next {
         let credentials = self.credentials_for_broker(session.req_header(), &mut request);
-        if let Some(response) = websocket::accept_mqtt(session.req_header())
+        if let Some(mut response) = websocket::accept_mqtt(session.req_header())
+            && response.insert_header(headers::REQUEST_ID, id.as_str()).is_ok()
             && let Some((pipe, early)) = self.switch_protocols(session, Box::new(response)).await
         {
             tokio::spawn(mqtt::serve_websocket(self.gateway.clone(), pipe, early, id, request, credentials));

@@ -5,15 +5,16 @@ use std::pin::pin;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{Fuse, FusedFuture};
-use http::{HeaderMap, StatusCode, Version, header};
+use http::{StatusCode, Version};
 use pingora_core::protocols::http::{HttpTask, ServerSession};
-use pingora_http::ResponseHeader;
+use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::admission::Admitted;
 use super::headers::{self, Framing};
-use super::link::{self, Download, Upload};
-use super::{Connection, Next, cors, pool};
-use crate::net::{Endpoint, UpstreamError};
+use super::link::{self, Download, Purpose};
+use super::pool::{self, Link};
+use super::{Connection, Next, affinity, cors, grpc};
+use crate::net::{Alpn, Endpoint, UpstreamError};
 use crate::proxy::pipe::Pipe;
 use crate::proxy::websocket;
 use crate::reason::Reason;
@@ -62,65 +63,82 @@ impl Connection {
 
     /// Tries the route's servers until one takes the request.
     async fn forward(&self, session: &mut ServerSession, admitted: &Admitted) -> Result<(), Stop> {
-        let Admitted { grant, route, forwarding, body, .. } = admitted;
+        let Admitted { route, forwarding, body, .. } = admitted;
         let framing = match body {
             Some(body) => Framing::Length(body.len() as u64),
             None if session.is_body_empty() => Framing::Empty,
             None => headers::content_length(&session.req_header().headers).map_or(Framing::Streamed, Framing::Length),
         };
         let repeatable = framing == Framing::Empty && session.req_header().method.is_safe();
+        let (pinned_to, mut pinned) = self.take_pinned(session.req_header(), admitted).unzip();
+        let purpose = if forwarding.upgrade {
+            Purpose::WebSocket
+        } else if pinned.is_some() || affinity::signs_in(session.req_header(), forwarding) {
+            // IIS refuses these schemes over HTTP/2, so it is offered only where nothing else will do.
+            Purpose::Private(if grpc::is_claimed(&session.req_header().headers) { Alpn::Http2 } else { Alpn::None })
+        } else {
+            Purpose::Shared
+        };
         let mut failure = None;
-        for endpoint in route.upstream.candidates() {
-            let mut idle = if forwarding.upgrade { None } else { pool::take(endpoint.serial, repeatable) };
+        for endpoint in pinned_to.into_iter().chain(route.upstream.candidates()) {
+            let mut idle =
+                if purpose == Purpose::Shared { pool::take(endpoint.serial, repeatable) } else { pinned.take() };
             loop {
                 let was_idle = idle.is_some();
                 let link = match idle.take() {
                     Some(link) => link,
-                    None => match Box::pin(link::connect(&route.upstream, endpoint, forwarding.upgrade)).await {
+                    None => match Box::pin(link::connect(&route.upstream, endpoint, purpose)).await {
                         Ok(link) => link,
                         Err(error) => break failure = Some(error),
                     },
                 };
-                let head =
-                    forwarding.request(session.req_header(), route, &endpoint.url, framing).map_err(link::describe)?;
-                grant.check()?;
-                let result = match link::send(link, head, &endpoint.url, framing).await {
-                    Ok((upload, download)) => self.relay(session, admitted, endpoint, framing, upload, download).await,
-                    Err(error) => Err(error.into()),
-                };
-                let may_have_been_stale = matches!(result, Err(Stop::Upstream(UpstreamError::Failed(_)))) && was_idle;
-                if !(may_have_been_stale && repeatable && session.response_written().is_none()) {
-                    return result;
+                match self.attempt(session, admitted, endpoint, framing, link).await {
+                    Ok(Some(link)) if purpose != Purpose::Shared => self.pin(session, forwarding, endpoint, link),
+                    Ok(Some(link @ Link::Http1(_))) => pool::put(endpoint.serial, link),
+                    Ok(_) => {}
+                    // The connection may have been stale.
+                    Err(Stop::Upstream(UpstreamError::Failed(_)))
+                        if was_idle && repeatable && session.response_written().is_none() =>
+                    {
+                        continue;
+                    }
+                    Err(stop) => return Err(stop),
                 }
+                return Ok(());
             }
         }
         Err(failure.unwrap_or_else(|| UpstreamError::failed("no server is healthy")).into())
     }
 
-    async fn relay(
+    /// Sends the request over `link` and relays the response. Gives the link back if it can take another request.
+    async fn attempt(
         &self,
         session: &mut ServerSession,
         admitted: &Admitted,
         endpoint: &Endpoint,
         framing: Framing,
-        mut upload: Upload,
-        mut download: Download,
-    ) -> Result<(), Stop> {
+        link: Link,
+    ) -> Result<Option<Link>, Stop> {
         let Admitted { grant, route, forwarding, body, .. } = admitted;
         let mut reading = body.is_none() && framing != Framing::Empty;
+        if reading {
+            headers::invite_body(session).await.map_err(|_| Stop::ClientGone)?;
+        }
+        let is_grpc = grpc::is_claimed(&session.req_header().headers);
+        let is_spared =
+            is_grpc && grpc::is_spared(session.req_header(), route, endpoint, matches!(link, Link::Http2(_)));
+        let head = forwarding.request(session.req_header(), route, &endpoint.url, framing).map_err(link::describe)?;
+        grant.check()?;
+        let (mut upload, mut download) = link::send(link, head, &endpoint.url, framing).await?;
         if let Some(body) = body {
             upload.queue(body.clone(), true);
-        } else if reading {
-            headers::invite_body(session).await.map_err(|_| Stop::ClientGone)?;
         }
         let (mut uploading, mut upload_broke, mut responded, mut downloading) = (body.is_some(), false, false, true);
         // The timeout covers each wait for the upstream before the head of its response, never one for the client.
-        // A gRPC server may keep its head until it has a first message, and gRPC has deadlines of its own.
-        let is_grpc = has_type(&session.req_header().headers, "application/grpc");
         let mut timeout = pin!(Fuse::terminated());
 
         while downloading || reading || uploading {
-            if !(is_grpc || responded) && (uploading || !reading) && timeout.is_terminated() {
+            if !(is_spared || responded) && (uploading || !reading) && timeout.is_terminated() {
                 timeout.set(pingora_timeout::sleep(route.timeout).fuse());
             }
             let unflushed = responded && !session.is_http2() && !self.wire.is_flushed();
@@ -147,44 +165,47 @@ impl Connection {
                     upload.queue(chunk.unwrap_or_default(), !reading);
                     uploading = !upload.is_flushed();
                 }
-                Event::Response(HttpTask::Header(head, _)) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
-                    let is_agreed = forwarding.upgrade && websocket::completes(&session.req_header().headers, &head);
-                    return Err(if is_agreed {
-                        Stop::Upgraded(head, download)
-                    } else {
-                        UpstreamError::failed("it switched to a protocol that was not asked for").into()
-                    });
+                Event::Response(HttpTask::Header(mut head, _)) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
+                    if !(forwarding.upgrade && websocket::completes(&session.req_header().headers, &head)) {
+                        return Err(UpstreamError::failed("it switched to a protocol that was not asked for").into());
+                    }
+                    admitted.adapt_response(&mut head, session.req_header(), false)?;
+                    return Err(Stop::Upgraded(head, download));
                 }
                 Event::Response(HttpTask::Header(head, _)) if head.status.is_informational() => {}
                 Event::Response(mut task) => {
-                    if let HttpTask::Header(head, is_whole) = &mut task {
-                        responded = true;
-                        headers::adapt_response(head, session.req_header(), !*is_whole, forwarding.id)
-                            .map_err(link::describe)?;
-                        if let Some(rules) = &route.cors {
-                            cors::adapt_response(head, session.req_header(), rules).map_err(link::describe)?;
+                    match &mut task {
+                        HttpTask::Header(head, is_whole) => {
+                            responded = true;
+                            admitted.adapt_response(head, session.req_header(), !*is_whole)?;
+                            if headers::has_type(&head.headers, "text/event-stream") {
+                                grant.reclassify(StreamKind::Sse);
+                            } else if is_grpc && grpc::is_claimed(&head.headers) {
+                                endpoint.note_grpc_answer();
+                            }
                         }
-                        if has_type(&head.headers, "text/event-stream") {
-                            grant.reclassify(StreamKind::Sse);
-                        }
+                        HttpTask::Trailer(Some(trailers)) => headers::adapt_trailers(trailers),
+                        _ => {}
                     }
                     downloading = !task.is_end();
                     let ends_call = is_grpc && matches!(task, HttpTask::Header(..) | HttpTask::Trailer(Some(_)));
-                    session.response_duplex_vec(vec![task]).await.map_err(|_| Stop::ClientGone)?;
+                    tokio::select! {
+                        biased;
+                        written = session.response_duplex_vec(vec![task]) => written.map_err(|_| Stop::ClientGone)?,
+                        never = download.gather() => match never {},
+                    };
                     // A failure, or a gRPC call's status, means that the rest of the request is not wanted.
                     if !downloading
                         && (ends_call || session.response_written().is_some_and(|head| !head.status.is_success()))
                         && (reading || uploading)
                     {
-                        return Ok(());
+                        return Ok(None);
                     }
                 }
             }
         }
-        if !upload_broke && !forwarding.upgrade {
-            download.release(endpoint).await;
-        }
-        Ok(())
+        let is_spent = upload_broke || forwarding.upgrade || framing.may_be_ignored(&session.req_header().method);
+        Ok(if is_spent { None } else { download.finish().await })
     }
 
     async fn stop(&self, session: &mut ServerSession, admitted: Admitted, stop: Stop) -> Next {
@@ -230,9 +251,20 @@ async fn from_client(session: &mut ServerSession, reading: bool) -> Result<Optio
         .map_err(|_| Stop::ClientGone)
 }
 
-fn has_type(headers: &HeaderMap, prefix: &str) -> bool {
-    let start = headers.get(header::CONTENT_TYPE).and_then(|value| value.as_bytes().get(..prefix.len()));
-    start.is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+impl Admitted {
+    /// Applies every filter to a head that the client will get. `has_body` is false when the response ends with it.
+    fn adapt_response(
+        &self,
+        head: &mut ResponseHeader,
+        request: &RequestHeader,
+        has_body: bool,
+    ) -> Result<(), UpstreamError> {
+        headers::adapt_response(head, request, has_body, self.forwarding.id).map_err(link::describe)?;
+        self.route
+            .cors
+            .as_ref()
+            .map_or(Ok(()), |rules| cors::adapt_response(head, request, rules).map_err(link::describe))
+    }
 }
 
 impl From<Reason> for Stop {

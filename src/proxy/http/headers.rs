@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::{self, HeaderName};
-use http::{HeaderMap, HeaderValue, Method, Version};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 use pingora_core::Result;
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -28,7 +28,9 @@ pub struct Forwarding {
     pub keeps_authorization: bool,
     /// The `DPoP` header belongs to the application's own token.
     pub keeps_proof: bool,
-    /// Its address.
+    /// The caller's address, which a trusted proxy may have named.
+    pub client: IpAddr,
+    /// The address of the connection.
     pub peer: HeaderValue,
     pub peer_is_proxy: bool,
     pub secure: bool,
@@ -40,6 +42,13 @@ pub enum Framing {
     Empty,
     Length(u64),
     Streamed,
+}
+
+impl Framing {
+    /// Whether the upstream may leave the body unread, and then take it for a request that nobody decided on.
+    pub fn may_be_ignored(self, method: &Method) -> bool {
+        self != Self::Empty && (method.is_safe() || method == Method::DELETE)
+    }
 }
 
 pub fn authority(head: &RequestHeader) -> Option<&[u8]> {
@@ -64,6 +73,12 @@ pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator
 pub fn only(headers: &HeaderMap, name: HeaderName) -> Option<&[u8]> {
     let mut values = headers.get_all(name).into_iter();
     values.next().filter(|_| values.next().is_none()).map(HeaderValue::as_bytes)
+}
+
+/// Whether `Content-Type` starts with `prefix`.
+pub fn has_type(headers: &HeaderMap, prefix: &str) -> bool {
+    let start = headers.get(header::CONTENT_TYPE).and_then(|value| value.as_bytes().get(..prefix.len()));
+    start.is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
 }
 
 /// pingora has checked that all the values agree.
@@ -156,6 +171,8 @@ impl Forwarding {
         };
         if self.upgrade {
             crate::proxy::websocket::offer(&client.headers, &mut request)?;
+        } else if framing.may_be_ignored(&client.method) {
+            request.append_header("Connection", HeaderValue::from_static("close"))?;
         }
         self.add_origin(client, route, public, &mut request)?;
         request.append_header("X-Request-Id", self.id.as_str())?;
@@ -196,7 +213,8 @@ impl Forwarding {
         // CGI and its heirs read `_`, and some any punctuation, as `-`.
         if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
             let read_as = name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "-");
-            return !is_ours(&read_as) && !is_about_origin(&read_as) && read_as != "content-type";
+            let is_about_body = matches!(read_as.as_str(), "content-type" | "content-encoding");
+            return !is_ours(&read_as) && !is_about_origin(&read_as) && !is_about_body;
         }
         match name {
             "authorization" => self.keeps_authorization,
@@ -225,15 +243,19 @@ fn connection_options(headers: &HeaderMap) -> impl Fn(&HeaderName) -> bool + Cop
     move |name| has_any && tokens(headers, header::CONNECTION).any(|option| *name == option)
 }
 
+/// What a proxy in front says about the request as it first came.
 fn is_about_origin(name: &str) -> bool {
-    name.starts_with("x-forwarded-") || matches!(name, "forwarded" | "x-real-ip")
+    name.starts_with("x-forwarded-")
+        || matches!(name, "forwarded" | "x-real-ip")
+        || matches!(name, "x-original-uri" | "x-original-method" | "x-original-host" | "x-envoy-original-path")
+        || matches!(name, "x-host" | "x-http-host-override")
 }
 
 fn is_hop_by_hop(name: &str) -> bool {
     matches!(name, "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade")
 }
 
-/// Makes an upstream's final response fit for the client. `has_body` is false when it ends with its head.
+/// Makes an upstream's final response, or its 101, fit for the client. `has_body` is false when it ends with its head.
 pub fn adapt_response(
     response: &mut ResponseHeader,
     client: &RequestHeader,
@@ -247,16 +269,19 @@ pub fn adapt_response(
     for name in dropped {
         response.remove_header(&name);
     }
-    // One application must not sign a browser in as someone else, or out, for the others.
     let cookies = response.headers.get_all(header::SET_COOKIE);
-    if cookies.iter().any(|cookie| sso::is_our_cookie(cookie.as_bytes())) {
-        let kept: Vec<_> = cookies.iter().filter(|cookie| !sso::is_our_cookie(cookie.as_bytes())).cloned().collect();
+    if cookies.iter().any(sets_our_cookie) {
+        let kept: Vec<_> = cookies.iter().filter(|cookie| !sets_our_cookie(cookie)).cloned().collect();
         response.remove_header(&header::SET_COOKIE);
         kept.into_iter().try_for_each(|cookie| response.append_header(header::SET_COOKIE, cookie).map(drop))?;
     }
     response.set_version(Version::HTTP_11);
     let never_has_body = client.method == Method::HEAD || matches!(response.status.as_u16(), 204 | 304);
-    if !never_has_body && !response.headers.contains_key(header::CONTENT_LENGTH) {
+    if response.status == StatusCode::SWITCHING_PROTOCOLS {
+        response.remove_header(&header::CONTENT_LENGTH);
+        response.insert_header("Connection", HeaderValue::from_static("Upgrade"))?;
+        response.insert_header("Upgrade", HeaderValue::from_static("websocket"))?;
+    } else if !never_has_body && !response.headers.contains_key(header::CONTENT_LENGTH) {
         // Chunks also for an upstream that ends its body by closing, or a cut would look like that end.
         match (has_body, client.version) {
             (true, Version::HTTP_11) => {
@@ -267,4 +292,23 @@ pub fn adapt_response(
         }
     }
     response.insert_header(REQUEST_ID, id.as_str())
+}
+
+/// Removes from an upstream's trailers what only a head may carry. A client that merges the two would act on it.
+pub fn adapt_trailers(trailers: &mut HeaderMap) {
+    let is_dropped = |name: &&HeaderName| {
+        is_hop_by_hop(name.as_str())
+            || name.as_str().starts_with("access-control-")
+            || [header::SET_COOKIE, REQUEST_ID].contains(name)
+    };
+    for name in Vec::from_iter(trailers.keys().filter(is_dropped).cloned()) {
+        trailers.remove(name);
+    }
+}
+
+/// One application must not sign a browser in as someone else, or out, for the others.
+fn sets_our_cookie(line: &HeaderValue) -> bool {
+    // A browser sends back only the value of a cookie without a name, so `=name=value` sets `name` too.
+    let pair = line.as_bytes().trim_ascii_start();
+    sso::is_our_cookie(pair.strip_prefix(b"=").unwrap_or(pair))
 }

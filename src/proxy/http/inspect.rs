@@ -6,7 +6,6 @@ use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, header};
 use pingora_core::protocols::http::ServerSession;
 
-use super::admission::split_target;
 use super::headers;
 use crate::config::json::{self, Keys};
 use crate::monitor::Refusal;
@@ -30,8 +29,7 @@ pub async fn read(session: &mut ServerSession, route: &Route, request: &mut Requ
     let json = json::parse(&bytes, Keys::AnyCase)
         .map_err(|_| bad("The body must be one JSON value whose keys differ in more than letter case."))?;
     if let (Some(field), Some(http)) = (&route.action_field, &mut request.http) {
-        let query = split_target(session.req_header()).and_then(|(_, query)| query.get(1..)).unwrap_or_default();
-        http.body_action = Some(action_from_body(field, &json, &String::from_utf8_lossy(query)).map_err(bad)?);
+        http.body_action = Some(action_from_body(field, &json).map_err(bad)?);
     }
     Ok(Inspected { bytes, json })
 }

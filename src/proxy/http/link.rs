@@ -1,21 +1,22 @@
 //! One request on an upstream connection, as two halves that never wait for each other.
 
+use std::convert::Infallible;
 use std::future::poll_fn;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use h2::SendStream;
 use h2::client::ResponseFuture;
-use h2::{RecvStream, SendStream};
 use http::{HeaderValue, Uri, Version, header};
 use pingora_core::protocols::http::HttpTask;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 
 use super::headers::{self, Framing};
-use super::pool::{self, Link, Multiplexed};
+use super::inflow::Inflow;
+use super::pool::{self, Congestion, Link, Multiplexed};
 use super::wire::Wire;
-use super::{H2_CONNECTION_WINDOW, H2_STREAM_WINDOW, MAX_HEAD_BYTES};
+use super::{H2_CONNECTION_WINDOW, H2_SEND_BUFFER, H2_STREAM_WINDOW, MAX_HEAD_BYTES};
 use crate::config::UpstreamUrl;
 use crate::net::{Alpn, Endpoint, Socket, Upstream, UpstreamError};
 use crate::proxy::pipe::Pipe;
@@ -23,27 +24,59 @@ use crate::proxy::websocket;
 
 pub enum Upload {
     Http1 { wire: Wire, chunked: bool },
-    Http2 { stream: SendStream<Bytes>, waiting: Bytes, last: bool },
+    Http2 { stream: SendStream<Bytes>, waiting: Bytes, last: bool, congestion: Congestion },
 }
 
 pub enum Download {
     Http1(Box<HttpSession>, Wire),
-    Http2 { response: ResponseFuture, body: Option<RecvStream>, _user: Arc<()> },
+    Http2 { response: ResponseFuture, body: Option<Inflow>, connection: Multiplexed },
 }
 
-/// A new connection. A WebSocket needs HTTP/1.1, whatever else the server speaks.
-pub async fn connect(upstream: &Upstream, endpoint: &Endpoint, for_websocket: bool) -> Result<Link, UpstreamError> {
-    let socket = upstream.connect(endpoint, if for_websocket { Alpn::None } else { Alpn::Http2 }).await?;
-    if for_websocket || !endpoint.speaks_h2(&socket) {
+/// Whom a connection to an upstream is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Any caller, through the pool.
+    Shared,
+    /// One caller, who signs it in.
+    Private(Alpn),
+    /// One WebSocket, which needs HTTP/1.1 whatever else the server speaks.
+    WebSocket,
+}
+
+/// A new connection, or an HTTP/2 connection that another request has opened meanwhile.
+pub async fn connect(upstream: &Upstream, endpoint: &Endpoint, purpose: Purpose) -> Result<Link, UpstreamError> {
+    let mut turn = None;
+    // A burst of requests would otherwise open a connection each, where one carries a hundred.
+    if purpose == Purpose::Shared && endpoint.expects_h2() {
+        turn = pool::turn_to_dial(endpoint.serial).await.filter(|_| endpoint.expects_h2());
+        if let Some(link) = pool::take(endpoint.serial, false) {
+            return Ok(link);
+        }
+    }
+    let alpn = match purpose {
+        Purpose::Shared => Alpn::Http2,
+        Purpose::Private(alpn) => alpn,
+        Purpose::WebSocket => Alpn::None,
+    };
+    let socket = upstream.connect(endpoint, alpn).await?;
+    if purpose == Purpose::WebSocket || !endpoint.speaks_h2(&socket) {
         return Ok(Link::Http1(Wire::new(Pipe::new(socket, None), false)));
     }
     let mut settings = h2::client::Builder::new();
     settings.enable_push(false).max_header_list_size(MAX_HEAD_BYTES as u32);
     settings.initial_window_size(H2_STREAM_WINDOW).initial_connection_window_size(H2_CONNECTION_WINDOW);
+    // Past this budget the library ends the connection for everyone, and it never gives back what the frames of a
+    // cancelled stream took. `Inflow` keeps unread frames from piling up.
+    settings.data_frame_budget(usize::MAX).max_send_buffer_size(H2_SEND_BUFFER);
+    // It would do the same after so many malformed responses, which one caller may know how to get.
+    settings.max_local_error_reset_streams(None);
     let (sender, driver) = settings.handshake(socket).await.map_err(UpstreamError::failed)?;
     tokio::spawn(driver);
-    let connection = Multiplexed { sender, users: Arc::new(()) };
-    pool::put(endpoint.serial, Link::Http2(connection.clone()));
+    let connection = Multiplexed::new(sender);
+    if purpose == Purpose::Shared {
+        pool::put(endpoint.serial, Link::Http2(connection.clone()));
+    }
+    drop(turn);
     Ok(Link::Http2(connection))
 }
 
@@ -63,13 +96,13 @@ pub async fn send(
                 Download::Http1(session, wire),
             ))
         }
-        Link::Http2(Multiplexed { mut sender, users }) => {
+        Link::Http2(mut connection) => {
             let request = as_http2(head, url).map_err(UpstreamError::failed)?;
             let (response, stream) =
-                sender.send_request(request, framing == Framing::Empty).map_err(UpstreamError::failed)?;
+                connection.sender.send_request(request, framing == Framing::Empty).map_err(UpstreamError::failed)?;
             Ok((
-                Upload::Http2 { stream, waiting: Bytes::new(), last: false },
-                Download::Http2 { response, body: None, _user: users },
+                Upload::Http2 { stream, waiting: Bytes::new(), last: false, congestion: connection.congestion() },
+                Download::Http2 { response, body: None, connection },
             ))
         }
     }
@@ -113,15 +146,21 @@ impl Upload {
 
     /// Whether the upstream took it all. Nothing is lost if this is dropped half-way.
     pub async fn flush(&mut self) -> bool {
-        let (stream, waiting, last) = match self {
+        let (stream, waiting, last, congestion) = match self {
             Self::Http1 { wire, .. } => return wire.drained().await.is_ok(),
-            Self::Http2 { stream, waiting, last } => (stream, waiting, last),
+            Self::Http2 { stream, waiting, last, congestion } => (stream, waiting, last, congestion),
         };
         while !waiting.is_empty() {
             stream.reserve_capacity(waiting.len());
-            if stream.capacity() == 0 && !matches!(poll_fn(|context| stream.poll_capacity(context)).await, Some(Ok(_)))
-            {
-                return false;
+            if stream.capacity() == 0 {
+                let granted = tokio::select! {
+                    biased;
+                    granted = poll_fn(|context| stream.poll_capacity(context)) => granted,
+                    never = Box::pin(congestion.report()) => match never {},
+                };
+                if !matches!(granted, Some(Ok(_))) {
+                    return false;
+                }
             }
             if stream.send_data(waiting.split_to(stream.capacity().min(waiting.len())), false).is_err() {
                 return false;
@@ -146,27 +185,31 @@ impl Download {
             },
             Self::Http2 { response, body: unread @ None, .. } => {
                 let (head, body) = response.await.map_err(UpstreamError::failed)?.into_parts();
-                Ok(HttpTask::Header(Box::new(head.into()), unread.insert(body).is_end_stream()))
+                let is_whole = body.is_end_stream();
+                *unread = Some(Inflow::new(body));
+                Ok(HttpTask::Header(Box::new(head.into()), is_whole))
             }
-            Self::Http2 { body: Some(body), .. } => {
-                match body.data().await.transpose().map_err(UpstreamError::failed)? {
-                    Some(data) => {
-                        body.flow_control().release_capacity(data.len()).map_err(UpstreamError::failed)?;
-                        Ok(HttpTask::Body(Some(data), false))
-                    }
-                    None => Ok(HttpTask::Trailer(body.trailers().await.map_err(UpstreamError::failed)?.map(Box::new))),
-                }
-            }
+            Self::Http2 { body: Some(body), .. } => body.next().await.map_err(UpstreamError::failed),
         }
     }
 
-    /// Keeps the connection for another request, if it ended cleanly. Call it once the request is sent whole.
-    pub async fn release(self, endpoint: &Endpoint) {
-        if let Self::Http1(mut session, wire) = self {
-            session.respect_keepalive();
-            if session.will_keepalive() && session.reuse().await.is_some() {
-                pool::put(endpoint.serial, Link::Http1(wire));
+    /// Takes in the body while its client is not reading. It never resolves.
+    pub async fn gather(&mut self) -> Infallible {
+        if let Self::Http2 { body: Some(body), .. } = self {
+            // `next` reports an error in its turn.
+            drop(poll_fn(|context| body.poll_gather(context)).await);
+        }
+        std::future::pending().await
+    }
+
+    /// The connection, if it can take another request. Call it once the request and the response are whole.
+    pub async fn finish(self) -> Option<Link> {
+        match self {
+            Self::Http1(mut session, wire) => {
+                session.respect_keepalive();
+                (session.will_keepalive() && session.reuse().await.is_some()).then_some(Link::Http1(wire))
             }
+            Self::Http2 { connection, .. } => Some(Link::Http2(connection)),
         }
     }
 
@@ -189,6 +232,7 @@ fn as_http2(head: RequestHeader, url: &UpstreamUrl) -> http::Result<http::Reques
     let mut parts = http::request::Parts::from(head);
     (parts.uri, parts.version) = (uri, Version::HTTP_2);
     parts.headers.remove(header::HOST);
+    parts.headers.remove(header::CONNECTION);
     parts.headers.remove(header::TRANSFER_ENCODING);
     // gRPC servers insist on it.
     parts.headers.insert(header::TE, HeaderValue::from_static("trailers"));

@@ -4,6 +4,7 @@
 //! look at the gate on every chunk, wake when idle or stalled, and hand the socket over after an upgrade.
 
 mod admission;
+mod affinity;
 mod answer;
 mod certificate;
 mod console;
@@ -11,7 +12,9 @@ mod cors;
 mod credential;
 mod detour;
 mod exchange;
+mod grpc;
 mod headers;
+mod inflow;
 mod inspect;
 mod link;
 mod own;
@@ -43,7 +46,6 @@ use super::pipe::{LINGER, Pipe};
 use crate::config::IDLE_TIMEOUT;
 use crate::identity::Presented;
 use crate::monitor::Refusal;
-use crate::net::Socket;
 use crate::reason::Reason;
 use crate::routing::Request;
 use crate::telemetry::RequestId;
@@ -53,8 +55,14 @@ const H2_STREAMS: u32 = 256;
 /// Streams that were reset before the gateway got to them. Each still holds its head.
 const MAX_UNSERVED_RESETS: usize = 512;
 const H2_STREAM_WINDOW: u32 = 256 << 10;
-/// Many streams must stall before they hold up the others.
-const H2_CONNECTION_WINDOW: u32 = 16 << 20;
+/// Every stream can fill its own window, so those that stall never hold up the others.
+const H2_CONNECTION_WINDOW: u32 = H2_STREAMS * H2_STREAM_WINDOW;
+/// What the library may spend on a client's small DATA frames while they are unread, at up to 256 bytes each...
+const H2_FRAME_OVERHEAD: usize = 8 << 20;
+/// ...and on those of a trusted proxy, whose connection many callers share.
+const H2_FRAME_OVERHEAD_OF_PROXY: usize = 256 << 20;
+/// For each stream. It too is kept in frames, which may be small.
+const H2_SEND_BUFFER: usize = 64 << 10;
 
 /// One client's connection.
 struct Connection {
@@ -71,6 +79,7 @@ struct Connection {
     options: HttpServerOptions,
     /// Until the first request has come.
     unheard: Mutex<Option<Counted>>,
+    pinned: Mutex<Option<Box<affinity::Pinned>>>,
 }
 
 /// What becomes of a connection after a request.
@@ -90,20 +99,24 @@ pub(super) async fn serve(
     certificate: Option<Arc<Presented>>,
     unheard: Counted,
 ) {
-    let (secure, speaks_h2) = match &pipe.socket {
-        Socket::Tls(_) => (true, pipe.socket.negotiated_h2()),
-        Socket::Plain(stream) => {
-            // HTTP/2 without TLS, as gRPC clients speak it, begins with a method that HTTP/1 lacks.
-            let mut start = [0; 4];
-            let Ok(Ok(1..)) = pingora_timeout::timeout(IDLE_TIMEOUT, stream.peek(&mut start)).await else { return };
-            (false, &start == b"PRI ")
-        }
+    let secure = pipe.socket.is_tls();
+    let speaks_h2 = if secure {
+        pipe.socket.negotiated_h2()
+    } else {
+        // HTTP/2 without TLS, as gRPC clients speak it, begins with a method that HTTP/1 lacks.
+        let mut start = [0; 4];
+        let Ok(Ok(1..)) = pingora_timeout::timeout(IDLE_TIMEOUT, pipe.socket.tcp().peek(&mut start)).await else {
+            return;
+        };
+        &start == b"PRI "
     };
     let mut options = HttpServerOptions::default();
     options.h2_idle_timeout = Some(IDLE_TIMEOUT);
     let (wire, client) = {
         let snapshot = gateway.monitor.snapshot();
-        (Wire::to_client(pipe, speaks_h2, snapshot.limits()), gateway.limiter.client(peer, &snapshot.site.config))
+        let is_proxy = !is_nameless && snapshot.site.config.trusts_proxy(peer);
+        let watch = watch::Watch::new(speaks_h2, is_proxy, snapshot.limits());
+        (Wire::to_client(pipe, speaks_h2, watch), gateway.limiter.client(peer, &snapshot.site.config))
     };
     let mut draining = gateway.draining.subscribe();
     // pingora sends GOAWAY at a change, which a connection that speaks late has missed.
@@ -122,6 +135,7 @@ pub(super) async fn serve(
         certificate,
         options,
         unheard: Some(unheard).into(),
+        pinned: Mutex::default(),
     });
     // pingora's idle limit for HTTP/2 starts only after a handshake that it waits for without end.
     let never_begins = async {
@@ -175,6 +189,9 @@ impl HttpServerApp for Connection {
         options.initial_window_size(H2_STREAM_WINDOW).initial_connection_window_size(H2_CONNECTION_WINDOW);
         // The library's own bound is far lower than `http2_resets`, and nobody would learn that it was met.
         options.max_pending_accept_reset_streams(MAX_UNSERVED_RESETS);
+        let is_proxy = self.is_from_proxy(&self.gateway.monitor.snapshot());
+        options.data_frame_budget(if is_proxy { H2_FRAME_OVERHEAD_OF_PROXY } else { H2_FRAME_OVERHEAD });
+        options.max_send_buffer_size(H2_SEND_BUFFER);
         Some(options)
     }
 
@@ -190,7 +207,12 @@ impl Connection {
         http1.set_pipelining_enabled(true);
         self.wire.begin_head();
         let read = pingora_timeout::timeout(IDLE_TIMEOUT, http1.read_request()).await;
+        let was_pipelined = !self.wire.has_read_since_head_began();
         let excess = self.wire.end_head();
+        // Such a request has waited for nothing, and one read can bring thousands.
+        if was_pipelined && matches!(read, Ok(Ok(Some(_)))) {
+            tokio::task::yield_now().await;
+        }
         // A body may take as long as its grant lasts.
         http1.set_read_timeout(None);
         let refusal = match read {

@@ -37,7 +37,8 @@ struct Frames {
     left: usize,
     head: Head,
     continuations: u8,
-    resets: (Budget, Rate),
+    /// Absent for a trusted proxy: one of its clients could have the connection closed on all of them.
+    resets: Option<(Budget, Rate)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,14 +49,14 @@ enum Head {
 }
 
 impl Watch {
-    pub fn new(speaks_h2: bool, limits: &Limits) -> Self {
+    pub fn new(speaks_h2: bool, is_proxy: bool, limits: &Limits) -> Self {
         let frames = || Frames {
             header: [0; 9],
             filled: 0,
             left: PREFACE_BYTES,
             head: Head::InLastFrame,
             continuations: 0,
-            resets: (Budget::default(), limits.http2_resets),
+            resets: (!is_proxy).then(|| (Budget::default(), limits.http2_resets)),
         };
         Self { patience: limits.head_timeout.0, deadline: None, frames: speaks_h2.then(|| Box::new(frames())) }
     }
@@ -119,8 +120,8 @@ impl Frames {
                 self.continuations += u8::from(kind == CONTINUATION);
                 self.head = if flags & END_HEADERS == 0 { Head::Open } else { Head::InLastFrame };
             }
-            RST_STREAM => {
-                let ((budget, rate), now) = (&self.resets, Moment::now());
+            RST_STREAM if let Some((budget, rate)) = &self.resets => {
+                let now = Moment::now();
                 budget.wait(*rate, now).map_or(Ok(()), |_| Err(Limit::Http2Resets))?;
                 budget.spend(*rate, now);
             }
@@ -150,7 +151,7 @@ mod tests {
         for size in 1..=bytes.len() {
             for (rate, expected) in [("7/h", Ok(Head::None)), ("6/h", Err(Limit::Http2Resets))] {
                 let limits = Limits { http2_resets: rate.to_owned().try_into().unwrap(), ..Limits::default() };
-                let mut frames = Watch::new(true, &limits).frames.unwrap();
+                let mut frames = Watch::new(true, false, &limits).frames.unwrap();
                 let followed = bytes.chunks(size).try_for_each(|part| frames.follow(part).map(drop));
                 assert_eq!(followed.map(|()| frames.head), expected, "in parts of {size}");
             }

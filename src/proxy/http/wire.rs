@@ -6,9 +6,10 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
 use async_trait::async_trait;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{
@@ -18,7 +19,6 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::MAX_HEAD_BYTES;
 use super::watch::Watch;
-use crate::config::Limits;
 use crate::proxy::pipe::{CHUNK, Pipe};
 
 #[derive(Clone, Debug)]
@@ -46,9 +46,9 @@ impl Wire {
         Self(Arc::new(Mutex::new(Shared { pipe: Some(pipe), speaks_h2, allowance: None, watch: None })))
     }
 
-    pub fn to_client(pipe: Pipe, speaks_h2: bool, limits: &Limits) -> Self {
+    pub fn to_client(pipe: Pipe, speaks_h2: bool, watch: Watch) -> Self {
         let wire = Self::new(pipe, speaks_h2);
-        wire.0.lock().watch = Some(Watch::new(speaks_h2, limits));
+        wire.0.lock().watch = Some(watch);
         wire
     }
 
@@ -60,6 +60,10 @@ impl Wire {
     /// Until [`Self::end_head`], reading fails past the size and the time that an HTTP/1 head may take.
     pub fn begin_head(&self) {
         self.0.lock().allowance = Some(MAX_HEAD_BYTES);
+    }
+
+    pub fn has_read_since_head_began(&self) -> bool {
+        self.0.lock().allowance != Some(MAX_HEAD_BYTES)
     }
 
     pub fn end_head(&self) -> Option<Excess> {
@@ -88,8 +92,9 @@ impl Wire {
 
     /// Whether an idle connection is still open and has said nothing. While that is so it costs no system call.
     pub fn is_quiet(&self) -> bool {
-        let mut context = Context::from_waker(Waker::noop());
-        self.0.lock().pipe.as_mut().is_some_and(|pipe| pipe.poll_read(&mut context, &mut [0]).is_pending())
+        let read = poll_fn(|context| self.with_pipe(|pipe| pipe.poll_read(context, &mut [0]).map(|_| Ok(()))));
+        // For a task that is due to yield, every read is pending.
+        tokio::task::unconstrained(read).now_or_never().is_none()
     }
 
     fn with_pipe<T>(&self, work: impl FnOnce(&mut Pipe) -> Poll<io::Result<T>>) -> Poll<io::Result<T>> {

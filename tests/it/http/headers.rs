@@ -27,6 +27,11 @@ fn a_client_cannot_speak_for_the_gateway_in_any_spelling() {
         "X-Real-IP",
         "X-Request-Id",
         "X-Original-URL",
+        "X-Original-URI",
+        "X_Original_Method",
+        "X-Original-Host",
+        "X-Host",
+        "Content_Encoding",
         "X-HTTP-Method-Override",
         "Proxy",
     ];
@@ -132,4 +137,33 @@ fn connect_opens_no_tunnel() {
         assert_eq!(response.status, 400, "{target}");
     }
     assert_eq!(scene.upstream.connections(), 0);
+}
+
+#[test]
+fn a_101_passes_the_same_filters_as_any_response() {
+    let scene = Scene::with(|site| site.config("cors = { origins = [\"https://app.example\"] }"));
+    let planted = "Set-Cookie: theme=dark\r\nSet-Cookie: watchgate-1=x\r\nSet-Cookie: = __Host-watchgate-1=x\r\n\
+                   Connection: X-Hop\r\nX-Hop: x\r\nX-Request-Id: x\r\nAccess-Control-Allow-Origin: *\r\nContent-Length: 0\r\n\r\n";
+    for (request, status) in [(upgrade("/held"), 101), (Request::get("/held"), 200)] {
+        let mut client = scene.connect();
+        client.send(request.bearer(&scene.token("alice")).bytes());
+        let (asked, mut server) = scene.upstream.accept();
+        server.send("HTTP/1.1 103 -\r\nSet-Cookie: watchgate-1=x\r\n\r\n");
+        let start = if status == 101 { switching_protocols(&asked) } else { "HTTP/1.1 200 -".to_owned() };
+        server.send(format!("{}\r\n{planted}", start.trim_end()));
+        let head = client.head().unwrap();
+        assert_eq!((head.status(), head.header("set-cookie")), (status, Some("theme=dark")));
+        assert_eq!(["x-hop", "access-control-allow-origin"].map(|name| head.header(name)), [None; 2]);
+        assert_eq!(head.header("x-request-id"), asked.header("x-request-id"));
+        assert_eq!(head.header("upgrade"), (status == 101).then_some("websocket"));
+    }
+}
+
+#[test]
+fn the_101_for_mqtt_names_its_request_too() {
+    let broker = Port::reserve();
+    let gateway = Site::new().route("broker", "/mqtt", &format!("ws://{broker}"), "protocol = \"mqtt\"").start();
+    let response = gateway.send(upgrade("/mqtt").header("X-Request-Id", "forged"));
+    assert_eq!(response.status, 101);
+    assert_ne!(response.header("x-request-id").unwrap(), "forged");
 }

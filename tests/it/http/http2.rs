@@ -199,3 +199,58 @@ fn a_drain_lets_a_call_finish() {
     assert_eq!(sides.0.rest().unwrap(), b"last");
     assert_eq!(gateway.process.wait().code(), Some(0));
 }
+
+#[test]
+fn trailers_set_no_cookie() {
+    let (gateway, upstream, client) = before_h2c("");
+    let (mut client, mut server) = open(&client, &upstream, &gateway.token("alice"));
+    let mut trailers = status_trailers();
+    trailers.insert("set-cookie", HeaderValue::from_static("watchgate-1=planted"));
+    server.sending.send_trailers(trailers).unwrap();
+    assert_eq!(client.rest().unwrap(), b"");
+    assert_eq!(client.trailers(), status_trailers());
+}
+
+#[test]
+fn the_timeout_spares_grpc_but_not_the_mere_claim() {
+    let authority = Authority::generate();
+    let (http1, h2c) = (Upstream::start(), Http2Upstream::start(None));
+    let tls = Http2Upstream::start(Some(authority.issue(&["localhost"]).server(&["h2"])));
+    let (h2c_url, tls_url) = (format!("h2c://{}", h2c.address), format!("https://localhost:{}", tls.address.port()));
+    let routes = [
+        ("held", &http1.url(), ""),
+        ("h2c", &h2c_url, ""),
+        ("never", &h2c_url, "grpc = false"),
+        ("tls", &tls_url, "upstream_tls.ca_file = \"ca.pem\""),
+        ("always", &tls_url, "upstream_tls.ca_file = \"ca.pem\"\ngrpc = true"),
+    ];
+    let site = routes.iter().fold(Site::new().file("ca.pem", authority.pem()), |site, (name, url, keys)| {
+        site.route(name, &format!("/{name}"), url, &format!("timeout = \"1s\"\n{keys}"))
+    });
+    let gateway = site.start();
+    let (client, token) = (Http2Client::connect(gateway.port.address()), gateway.token("alice"));
+    let call = |name: &str| {
+        let mut call = client.call(Request { target: format!("http://localhost/{name}"), ..grpc(&token) });
+        call.sending.send_data("watch".into(), true).unwrap();
+        call
+    };
+    let answer = |call: Call, mut responder: h2::server::SendResponse<_>| {
+        let head = http::Response::builder().header("content-type", "application/grpc").body(()).unwrap();
+        responder.send_response(head, true).unwrap();
+        assert_eq!(call.status(), 200);
+    };
+    let spared = [(call("h2c"), h2c.arrival()), (call("always"), tls.arrival())];
+    let claims = ["held", "never", "tls"].map(call);
+    assert_eq!(gateway.send(Request { target: "/h2c".to_owned(), ..grpc(&token) }.body("watch")).status, 504);
+    assert_eq!(claims.map(Call::status), [504; 3]);
+    spared.into_iter().for_each(|(call, (_, responder))| answer(call, responder));
+
+    // Once the server has answered in gRPC, it is known to serve that.
+    drop(tls.arrival());
+    let mut first = client.call(Request { target: "http://localhost/tls".to_owned(), ..grpc(&token) });
+    first.sending.send_data("watch".into(), false).unwrap();
+    answer(first, tls.arrival().1);
+    let (second, (_request, responder)) = (call("tls"), tls.arrival());
+    assert_eq!(call("held").status(), 504);
+    answer(second, responder);
+}

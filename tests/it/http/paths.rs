@@ -173,3 +173,21 @@ fn an_encoded_slash_does_not_lead_into_a_nested_route() {
     assert_eq!(scene.upstream.connections(), 0);
     assert_eq!(scene.get("/files/bob%2Fnotes", &token).status, 200);
 }
+
+#[test]
+fn an_encoded_slash_does_not_change_what_is_captured() {
+    let scene = Scene::routed(|site, url| {
+        site.route("doors", "/doors/{id}/{*rest}", url, "encoded_slashes = true\nresource = \"Door::{id}\"").route(
+            "acts",
+            "/acts/{verb}/{*rest}",
+            url,
+            "encoded_slashes = true\naction = \"{verb}\"",
+        )
+    });
+    let token = scene.token("alice");
+    for target in ["/doors/vault%2Fopen", "/doors/vault%2fopen/now", "/acts/unlock%2Fall"] {
+        assert_eq!(scene.get(target, &token).verdict(), "400 bad_request", "{target}");
+    }
+    assert_eq!(scene.upstream.connections(), 0);
+    assert_eq!(scene.get("/doors/hall/log/a%2Fb", &token).status, 200);
+}

@@ -123,3 +123,11 @@ fn a_head_may_have_five_continuations() {
     }
     assert_eq!(times_met(&scene, "http2_continuations"), 2.0);
 }
+
+#[test]
+fn a_trusted_proxys_connection_outlives_the_resets_of_its_clients() {
+    let scene = Scene::with(|site| site.settings("trusted_proxies = [\"127.0.0.1\"]\nlimits.http2_resets = \"5/h\""));
+    let mut wire = h2_connection(&scene);
+    wire.send(open_and_reset(50));
+    assert!(answers_a_ping(&mut wire));
+}

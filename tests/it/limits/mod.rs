@@ -4,6 +4,7 @@ mod balancers;
 mod clients;
 mod heads;
 mod pruning;
+mod shares;
 mod sizes;
 
 use std::net::{Ipv4Addr, SocketAddr};

@@ -39,7 +39,7 @@ pub struct Call {
 /// One end of a stream that has both its heads.
 pub struct Side {
     pub sending: SendStream<Bytes>,
-    receiving: RecvStream,
+    pub receiving: RecvStream,
 }
 
 impl Http2Client {
