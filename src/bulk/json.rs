@@ -1,23 +1,55 @@
 //! `{"entities": [{"type", "id", "attrs", "parents", "expires"}]}`, or the bare list.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use serde::Deserialize;
+use serde::de::{Deserializer, IgnoredAny, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value as Json, json};
 
-use super::Import;
+use super::{Import, MAX_ENTITIES, check_values};
 use crate::clock::Unix;
 use crate::config::json::{self, Keys};
 use crate::config::sheet::Fault;
 use crate::facts::uid::Reference;
 use crate::facts::{Document, Uid};
 
+const SHORTEST_ITEM: &str = r#"{"type":"A","id":"a"}"#;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File<'a> {
     #[serde(borrow)]
-    entities: Vec<&'a RawValue>,
+    entities: Items<'a>,
+}
+
+/// The entities' texts, up to the first that is certain to be refused. A place in this list is larger than `0,`.
+struct Items<'a>(Vec<&'a RawValue>);
+
+impl<'de: 'a, 'a> Deserialize<'de> for Items<'a> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_seq(Items(Vec::new()))
+    }
+}
+
+impl<'de: 'a, 'a> Visitor<'de> for Items<'a> {
+    type Value = Self;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut input: A) -> Result<Self, A::Error> {
+        while let Some(item) = input.next_element::<&RawValue>()? {
+            self.0.push(item);
+            if item.get().len() < SHORTEST_ITEM.len() || self.0.len() > MAX_ENTITIES {
+                while input.next_element::<IgnoredAny>()?.is_some() {}
+                break;
+            }
+        }
+        Ok(self)
+    }
 }
 
 #[derive(Deserialize)]
@@ -40,10 +72,11 @@ pub fn read(text: &str, import: &mut Import) -> Result<(), Fault> {
         false => serde_json::from_str(text).map(|File { entities }| entities),
     };
     let (mut line, mut counted) = (1, 0);
-    for item in items.map_err(|error| fault(1, &error))? {
+    for item in items.map_err(|error| fault(1, &error))?.0 {
         let offset = item.get().as_ptr().addr() - text.as_ptr().addr();
         line += text.get(counted..offset).unwrap_or_default().matches('\n').count();
         counted = offset;
+        check_values(line, [item.get()])?;
         let Item { kind, id, uid, attrs, parents, expires } = json::parse(item.get().as_bytes(), Keys::Exact)
             .and_then(serde_json::from_value)
             .map_err(|error| fault(line, &error))?;

@@ -14,6 +14,8 @@ use crate::facts::{Document, Draft, Entity, EntityType, Facts, Uid, uid};
 
 pub const MAX_BYTES: usize = 256 << 20;
 const MAX_ENTITIES: usize = 2_000_000;
+/// Each value takes a byte at least, so no entity that can be stored has more.
+const MAX_VALUES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -25,8 +27,12 @@ pub enum Format {
 
 #[derive(Default)]
 pub struct Import {
-    /// Each named once, with the lines they start on.
-    entities: Vec<(usize, Uid, Document)>,
+    /// Each named once, with the line that it starts on and its document as JSON. Parsed, the documents would take
+    /// up to a hundred times the room of the file.
+    entities: Vec<(usize, Uid, Box<str>)>,
+    /// The types so far, and the latest spelling of each by its lower case.
+    types: HashSet<String>,
+    spellings: HashMap<String, String>,
     /// Types that differ only in letter case from an earlier one: the line, the type, and the earlier one.
     respelt: Vec<(usize, String, String)>,
 }
@@ -46,7 +52,6 @@ impl Import {
                 return Err(Fault::new(*line, format!("{uid} is already on line {first}; keep one")));
             }
         }
-        import.respelt = import.find_respelt();
         Ok(import)
     }
 
@@ -57,7 +62,8 @@ impl Import {
     /// Each replaces the stored entity of its name. After a fault the draft must be dropped.
     pub fn apply(&self, draft: &mut Draft) -> Result<(), Fault> {
         self.check_types(draft.facts())?;
-        self.entities.iter().try_for_each(|(line, uid, document)| {
+        self.entities.iter().try_for_each(|(line, uid, json)| {
+            let document: Document = serde_json::from_str(json).map_err(|error| Fault::new(*line, error))?;
             // A retyped header would drop the attribute that policies read, and a forbid with it.
             let stored =
                 draft.facts().entity(uid).into_iter().flat_map(Entity::attributes).map(|old| old.name.as_str());
@@ -70,23 +76,17 @@ impl Import {
                 );
                 return Err(Fault::new(*line, cause));
             }
-            draft.put_entity(uid, document).map_err(|cause| Fault::new(*line, cause))
+            draft.put_entity(uid, &document).map_err(|cause| Fault::new(*line, cause))
         })
     }
 
-    fn find_respelt(&self) -> Vec<(usize, String, String)> {
-        let (mut seen, mut folded, mut respelt) = (HashSet::new(), HashMap::new(), Vec::new());
-        for (line, uid, document) in &self.entities {
-            let parents = document.parents.iter().map(|parent| parent.kind.clone());
-            for kind in [uid.entity_type().to_string()].into_iter().chain(parents) {
-                if seen.insert(kind.clone())
-                    && let Some(earlier) = folded.insert(kind.to_lowercase(), kind.clone())
-                {
-                    respelt.push((*line, kind, earlier));
-                }
+    fn note_type(&mut self, line: usize, kind: &str) {
+        if !self.types.contains(kind) {
+            self.types.insert(kind.to_owned());
+            if let Some(earlier) = self.spellings.insert(kind.to_lowercase(), kind.to_owned()) {
+                self.respelt.push((line, kind.to_owned(), earlier));
             }
         }
-        respelt
     }
 
     /// Types that are both stored are no slip of the file's, and an export of them must import again.
@@ -108,8 +108,32 @@ impl Import {
             return Err(Fault::new(line, format!("one import takes {MAX_ENTITIES} entities; split the file")));
         }
         document.attrs.retain(|_, value| !value.is_null());
-        self.entities.push((line, uid, document));
+        self.note_type(line, &uid.entity_type().to_string());
+        document.parents.iter().for_each(|parent| self.note_type(line, &parent.kind));
+        let json = serde_json::to_string(&document).map_err(|error| Fault::new(line, error))?;
+        self.entities.push((line, uid, json.into()));
         Ok(())
+    }
+}
+
+/// Refuses the JSON texts of one entity before they are parsed, if they have too many values to be stored.
+fn check_values<'a>(line: usize, texts: impl IntoIterator<Item = &'a str>) -> Result<(), Fault> {
+    let mut values = 0;
+    for text in texts {
+        let mut in_string = false;
+        let mut bytes = text.bytes();
+        while let Some(byte) = bytes.next() {
+            match byte {
+                b'"' => in_string = !in_string,
+                b'\\' => _ = bytes.next(),
+                b',' | b']' | b'}' if !in_string => values += 1,
+                _ => {}
+            }
+        }
+    }
+    match values > MAX_VALUES {
+        true => Err(Fault::new(line, format!("this entity is larger than {} KiB", MAX_VALUES >> 10))),
+        false => Ok(()),
     }
 }
 

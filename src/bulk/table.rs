@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value as Json, json};
 
-use super::Import;
 use super::cell::{self, Numbers};
+use super::{Import, check_values};
 use crate::config::sheet::{Decimal, Fault, Row, Sheet};
 use crate::facts::uid::{self, Reference};
 use crate::facts::{Document, Uid};
@@ -38,6 +38,8 @@ pub fn read(text: &str, decimal: Option<Decimal>, import: &mut Import) -> Result
         if row.is_unfinished {
             return Err(row.fault("the file ends in the middle of this row; if it is whole, add a line ending"));
         }
+        let as_json = columns.iter().filter(|column| !column.is_text).map(|column| row.cell(column.position));
+        check_values(row.line, as_json.filter(|cell| cell.starts_with(['[', '{'])))?;
         let [kind, id, parents, expires] = own.map(|position| position.map_or("", |position| row.cell(position)));
         let uid = Reference { kind: cell::read_text(kind), id: cell::read_text(id) }.uid();
         let uid = uid.map_err(|cause| row.fault(cause))?;

@@ -1,6 +1,6 @@
 //! CSV as spreadsheets save it: any usual delimiter, a `sep=` line, titles above the header, empty rows.
 
-use std::io::{Chain, Read};
+use std::io::{Chain, Read, Take};
 use std::path::Path;
 
 use serde::Deserialize;
@@ -10,6 +10,8 @@ use super::{Place, Problem};
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// The header must be among this many first rows.
 const HEADER_WITHIN: usize = 50;
+/// Room for the largest entity in its longest spelling. Each cell of a row takes room, even an empty one.
+const MAX_ROW_BYTES: u64 = 2 << 20;
 /// Read after the text, which never holds a NUL. It ends up inside a cell when a quote is left open.
 const END: &str = "\n\0";
 
@@ -33,7 +35,7 @@ pub enum Decimal {
 pub struct Sheet<'a> {
     pub delimiter: u8,
     text: &'a str,
-    reader: csv::Reader<Chain<&'a [u8], &'static [u8]>>,
+    reader: csv::Reader<Take<Chain<&'a [u8], &'static [u8]>>>,
     header: Option<Vec<String>>,
 }
 
@@ -89,7 +91,7 @@ impl<'a> Sheet<'a> {
     }
 
     fn new(text: &'a str, delimiter: u8) -> Self {
-        let input = text.as_bytes().chain(END.as_bytes());
+        let input = text.as_bytes().chain(END.as_bytes()).take(0);
         let reader =
             csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(input);
         Self { delimiter, text, reader, header: None }
@@ -121,14 +123,26 @@ impl Iterator for Sheet<'_> {
             // The reader stands before the blank lines that it is about to skip.
             let start = self.reader.position();
             let rest = self.text.as_bytes().get(start.byte() as usize..).unwrap_or_default();
-            let line = start.line() as usize + rest.iter().take_while(|&&byte| byte == b'\n').count();
-            match self.reader.read_record(&mut record) {
+            let blank = rest.iter().take_while(|&&byte| byte == b'\n').count();
+            let line = start.line() as usize + blank;
+            let latest_end = start.byte() + blank as u64 + MAX_ROW_BYTES;
+            self.reader.get_mut().set_limit(blank as u64 + MAX_ROW_BYTES + 1);
+            let read = self.reader.read_record(&mut record);
+            if self.reader.position().byte() > latest_end {
+                let cause = format!(
+                    "this row is longer than {} MiB, or opens a quote that is never closed",
+                    MAX_ROW_BYTES >> 20
+                );
+                return Some(Err(Fault::new(line, cause)));
+            }
+            match read {
                 Ok(true) if record.as_slice() != "\0" => {}
                 Ok(_) => return None,
                 Err(error) => return Some(Err(Fault::new(line, error))),
             }
-            let mut cells: Vec<_> = record.iter().map(|cell| cell.trim().to_owned()).collect();
-            cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+            let empty_at_end = record.iter().rev().take_while(|cell| cell.trim().is_empty()).count();
+            let filled = record.iter().take(record.len() - empty_at_end);
+            let cells: Vec<_> = filled.map(|cell| cell.trim().to_owned()).collect();
             let is_declaration = line == 1 && declared_delimiter(self.text).is_some();
             // Files that were joined repeat their header.
             if !cells.is_empty() && !is_declaration && self.header.as_ref() != Some(&cells) {

@@ -48,6 +48,8 @@ pub struct ClientConfig {
     pub client_secret_env: Option<Spanned<String>>,
     pub scopes: Option<Vec<String>>,
     pub label: Option<String>,
+    /// `false` for an issuer whose user info is not to be asked for.
+    pub user_info: Option<bool>,
     /// Further parameters for the authorization request.
     #[serde(default)]
     pub parameters: std::collections::BTreeMap<String, String>,

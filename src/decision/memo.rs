@@ -6,22 +6,26 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
+use parking_lot::RwLock;
 use smol_str::SmolStr;
 
 use super::reads::Reads;
 use super::signals::Asked;
 use super::{Decision, Question, Rules, decide};
 use crate::clock::Unix;
+use crate::facts::weight::{self, Cache, Weighed};
 use crate::facts::{FactKey, Facts};
+use crate::unique::Serial;
 
-const CAPACITY_BYTES: u64 = 128 << 20;
-const TYPICAL_ENTRY_BYTES: u64 = 512;
+const CAPACITY_BYTES: usize = 128 << 20;
+const TYPICAL_ENTRY_BYTES: usize = 512;
 const STAMPS: usize = 1 << 16;
 
 pub struct Memo {
-    entries: Cache<Box<[u8]>, Entry, Size>,
+    entries: Cache<Box<[u8]>, Entry>,
+    /// The rules in force and the shadow rules, once they have changed. A request that was under way then must not
+    /// file a decision by the earlier ones.
+    current: RwLock<Option<[Option<Serial>; 2]>>,
     /// For each bucket of facts, the generation that last changed one of them. Checking an entry costs
     /// one load for each fact it read, and a change never has to find entries.
     stamps: Box<[AtomicU64]>,
@@ -33,9 +37,6 @@ struct Entry {
     generation: u64,
     since: Unix,
 }
-
-#[derive(Clone)]
-struct Size;
 
 /// Which parts of a request any rule can read. The others stay out of the key, so that requests which
 /// differ only there share an entry.
@@ -57,13 +58,14 @@ pub struct Uses {
 
 impl Default for Memo {
     fn default() -> Self {
-        let entries = Cache::with_weighter((CAPACITY_BYTES / TYPICAL_ENTRY_BYTES) as usize, CAPACITY_BYTES, Size);
-        Self { entries, stamps: (0..STAMPS).map(|_| AtomicU64::new(0)).collect() }
+        let entries = weight::cache(CAPACITY_BYTES, TYPICAL_ENTRY_BYTES);
+        Self { entries, current: RwLock::default(), stamps: (0..STAMPS).map(|_| AtomicU64::new(0)).collect() }
     }
 }
 
 impl Memo {
-    /// What [`decide`] would return. `facts` must be published ones, announced through [`Self::forget`].
+    /// What [`decide`] would return, but for large values in its explanation. `facts` must be published ones,
+    /// announced through [`Self::forget`].
     pub fn decide(&self, question: &Question<'_>, rules: &Rules, facts: &Facts, now: Unix) -> Arc<Decision> {
         thread_local!(static KEY: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         if question.overlay.is_some() {
@@ -72,31 +74,44 @@ impl Memo {
         KEY.with_borrow_mut(|key| {
             key.clear();
             write_key(key, question, rules);
-            if let Some(entry) = self.entries.get(key.as_slice())
+            if let Some(Weighed { value: entry, .. }) = self.entries.get(key.as_slice())
                 && (entry.since..entry.decision.until).contains(&now)
-                && self.unchanged(&entry.decision, entry.generation, facts)
+                && self.unchanged(&entry.decision.reads, entry.generation, facts)
             {
                 return entry.decision;
             }
-            let decision = Arc::new(decide(question, rules, facts, now));
-            self.entries.insert(
-                key.as_slice().into(),
-                Entry { decision: decision.clone(), generation: facts.generation, since: now },
-            );
+            let decision = Arc::new(decide(question, rules, facts, now).abridged());
+            let bytes = weight::block(key.len()) + decision.weight();
+            let current = self.current.read();
+            if current.is_none_or(|current| current.contains(&Some(rules.serial))) {
+                let value = Entry { decision: decision.clone(), generation: facts.generation, since: now };
+                self.entries.insert(key.as_slice().into(), Weighed { value, bytes });
+            }
             decision
         })
     }
 
-    /// Whether `facts` agree on everything that `decision` read with those of `generation`.
-    pub fn unchanged(&self, decision: &Decision, generation: u64, facts: &Facts) -> bool {
+    /// Whether `facts` agree on all of `reads` with those of `generation`.
+    pub fn unchanged(&self, reads: &[FactKey], generation: u64, facts: &Facts) -> bool {
         let untouched =
             |key: &FactKey| self.stamp(*key).is_some_and(|stamp| stamp.load(Ordering::Acquire) <= generation);
-        generation == facts.generation || (generation < facts.generation && decision.reads.iter().all(untouched))
+        generation == facts.generation || (generation < facts.generation && reads.iter().all(untouched))
     }
 
     /// Must be called before the facts of `generation` are published.
     pub fn forget(&self, touched: &[FactKey], generation: u64) {
         touched.iter().filter_map(|key| self.stamp(*key)).for_each(|stamp| stamp.store(generation, Ordering::Release));
+    }
+
+    /// Drops the decisions of all other rules than these, which no request can find again.
+    pub fn keep_only(&self, rules: &Rules, shadow: Option<&Rules>) {
+        let next = Some([Some(rules.serial), shadow.map(|shadow| shadow.serial)]);
+        if *self.current.read() != next {
+            *self.current.write() = next;
+            let is_current = |key: &[u8], rules: &Rules| key.starts_with(&rules.serial.0.to_le_bytes());
+            self.entries
+                .retain(|key, _| is_current(key, rules) || shadow.is_some_and(|shadow| is_current(key, shadow)));
+        }
     }
 
     fn stamp(&self, key: FactKey) -> Option<&AtomicU64> {
@@ -172,9 +187,6 @@ fn write_key(key: &mut Vec<u8>, question: &Question<'_>, rules: &Rules) {
     }
 }
 
-impl Weighter<Box<[u8]>, Entry> for Size {
-    fn weight(&self, key: &Box<[u8]>, entry: &Entry) -> u64 {
-        // The values that conditions saw may repeat the key's texts.
-        (entry.decision.weight() + 2 * key.len()) as u64
-    }
-}
+#[cfg(test)]
+#[path = "memo_tests.rs"]
+mod tests;

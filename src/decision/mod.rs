@@ -19,11 +19,12 @@ pub mod testing;
 mod tests;
 mod time;
 mod trust;
+mod unread;
+mod weight;
 
 use std::sync::{Arc, OnceLock};
 
 use cedar_policy_core::ast::Effect;
-use cedar_policy_core::evaluator::EvaluationError;
 pub use explain::Explanation;
 pub use memo::Memo;
 pub use rules::{Policy, Rules, load_schema};
@@ -72,7 +73,7 @@ pub struct Decision {
     /// The values that conditions could see, by the path that leads to each.
     pub seen: Box<[(Arc<str>, Option<Value>)]>,
     /// The decision holds while none of these facts changes...
-    pub reads: Box<[FactKey]>,
+    pub reads: Arc<[FactKey]>,
     /// ...and before this second.
     pub until: Unix,
     /// The answers that it needs of context providers. Without one of them it is `unavailable`.
@@ -86,8 +87,8 @@ pub struct Finding {
     pub result: Evaluated,
 }
 
-/// Whether a condition held.
-pub type Evaluated = Result<bool, Box<EvaluationError>>;
+/// Whether a condition held, or why it failed. Cedar's own error would keep values and the policy's file alive.
+pub type Evaluated = Result<bool, Box<str>>;
 
 pub fn decide(question: &Question<'_>, rules: &Rules, facts: &Facts, now: Unix) -> Decision {
     let identity = question.identity;
@@ -102,6 +103,8 @@ pub fn decide(question: &Question<'_>, rules: &Rules, facts: &Facts, now: Unix) 
         policies.retain(|policy| policy.reaches_administration());
     }
     policies.extend(&shared);
+    let doubtful = slice.forbids_on_unread_groups();
+    policies.extend(&doubtful);
     let conditions = || policies.iter().filter_map(|policy| policy.condition.as_ref());
     conditions().chain(rules.trust.conditions()).for_each(|condition| slice.gather(&condition.reads));
     // Single messages cannot wait for a provider, so their connection keeps its answers at hand.
@@ -118,8 +121,9 @@ pub fn decide(question: &Question<'_>, rules: &Rules, facts: &Facts, now: Unix) 
     let trust = rules.trust.assess(&mut slice, &entities);
     slice.add_trust(&trust);
     let results = slice.evaluate(&entities, policies.iter().map(|policy| policy.condition.as_ref()));
-    let findings: Vec<_> =
+    let mut findings: Vec<_> =
         policies.into_iter().zip(results).map(|(policy, result)| Finding { policy: policy.clone(), result }).collect();
+    slice.fail_unless_ruled_out(&mut findings, doubtful.len());
 
     let verdict = match combine(&findings) {
         Ok(()) if trust.score < trust.threshold => Err(Reason::StepUp),
@@ -148,24 +152,6 @@ impl Finding {
 }
 
 impl Decision {
-    /// Roughly the bytes that keeping it costs, beside the request's own texts.
-    pub fn weight(&self) -> usize {
-        *self.weighed.get_or_init(|| u32::try_from(self.weigh()).unwrap_or(u32::MAX)) as usize
-    }
-
-    fn weigh(&self) -> usize {
-        let terms = self.trust.iter().flat_map(|trust| &trust.terms).map(|(_, result)| result);
-        let results = self.findings.iter().map(|finding| &finding.result).chain(terms);
-        let results: usize = results.map(|result| if result.is_ok() { 24 } else { 512 }).sum();
-        // An owner's rule is made into a policy for this decision alone.
-        let own = self.findings.iter().filter(|finding| Arc::strong_count(&finding.policy) == 1).count();
-        256 + results
-            + own * 4096
-            + size_of_val(&*self.seen)
-            + size_of_val(&*self.reads)
-            + 2 * size_of_val(&*self.inquiries)
-    }
-
     /// The names of the policies that brought the verdict about.
     pub fn policies(&self) -> impl Iterator<Item = &str> + Clone {
         let verdict = if self.verdict == Err(Reason::StepUp) { Ok(()) } else { self.verdict };

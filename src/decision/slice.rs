@@ -146,7 +146,9 @@ impl<'a> Slice<'a> {
             let evaluator =
                 evaluator.get_or_insert_with(|| Evaluator::new(self.request(), entities, Extensions::all_available()));
             self.until = self.until.min(condition.timing.next_turn(evaluator, self.now, &self.rules.zone));
-            let result = evaluator.interpret(&condition.expr, &Default::default())?;
+            super::unread::check(condition, evaluator, self.question.identity, &mut self.seen)?;
+            let result =
+                evaluator.interpret(&condition.expr, &Default::default()).map_err(|error| error.to_string())?;
             Ok(result == Value::from(true))
         };
         conditions.map(|condition| condition.map_or(Ok(true), &mut evaluate)).collect()

@@ -27,7 +27,9 @@ pub struct Identity {
     pub sign_in: Option<SmolStr>,
     /// Those of the gateway's audiences that its token is meant for; absent without a token.
     pub audiences: Option<Box<[SmolStr]>>,
+    /// Those that it is certainly in.
     pub groups: Box<[Uid]>,
+    pub unread: Option<Box<Unread>>,
     /// The client certificate that it comes from, or that was shown beside its credential.
     pub certificate: Option<Arc<Certificate>>,
     /// A record.
@@ -40,6 +42,18 @@ pub struct Identity {
     pub authenticated: Option<Unix>,
     /// `exp` plus leeway.
     pub expires: Unix,
+}
+
+/// What an issuer knows of an identity, and the gateway could not read. It must not be taken for absent.
+#[derive(Clone, Debug)]
+pub struct Unread {
+    pub cause: &'static str,
+    /// The identity may be in further groups.
+    pub groups: bool,
+    /// The claims that are known to be missing.
+    pub claims: Box<[SmolStr]>,
+    /// Any other claim that is absent may be missing too.
+    pub any_absent_claim: bool,
 }
 
 impl Identity {
@@ -57,6 +71,7 @@ impl Identity {
             sign_in: None,
             audiences: None,
             groups: Box::default(),
+            unread: None,
             certificate: None,
             claims: Claim::default(),
             issued: NEVER,

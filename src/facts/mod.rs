@@ -23,6 +23,7 @@ mod sightings;
 mod sign_on;
 pub mod uid;
 pub mod value;
+pub mod weight;
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::{Arc, LazyLock};
@@ -36,7 +37,7 @@ pub use dossier::{Dossier, Heard, Hearsay, Link, Signal};
 pub use draft::{Change, Draft, Invalid, News};
 pub use entity::{Document, Entity, RESERVED};
 use foldhash::fast::RandomState;
-pub use identity::{EMAIL, EVENT_ID, Identity};
+pub use identity::{EMAIL, EVENT_ID, Identity, Unread};
 pub use observed::Observed;
 pub use outbox::{Delivery, Event, EventStream, Queued, Status, event};
 pub use people::{Alias, Consent, Member, Membership, Person, Told};

@@ -59,6 +59,9 @@ pub struct SignIn {
     pub refresh: Option<Refresh>,
     /// The stronger sign-in that was asked of the issuer, so that asking in vain is not repeated.
     pub asked_for: Option<String>,
+    /// The issuer's user info could not be read, so `claims` may lack some.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_user_info: bool,
     #[serde(skip)]
     pub live: Arc<Live>,
 }
@@ -98,6 +101,14 @@ pub struct Live {
     pub last_request: AtomicI64,
     /// Held during a refresh, since a refresh token may work only once. Says when one last failed.
     pub refreshing: tokio::sync::Mutex<Unix>,
+}
+
+impl SignIn {
+    /// The names of the claims that only the user info has had.
+    pub fn claims_of_user_info(&self) -> Vec<&str> {
+        let Some(Refresh { sources: [access, user_info, id], .. }) = &self.refresh else { return Vec::new() };
+        user_info.iter().filter(|name| !access.contains(name) && !id.contains(name)).map(String::as_str).collect()
+    }
 }
 
 impl Client {

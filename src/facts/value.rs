@@ -74,6 +74,15 @@ pub fn holds_escape(json: &Json) -> bool {
     }
 }
 
+/// Whether `value` is an entity, or has one at any depth.
+pub fn holds_entity(value: &Value) -> bool {
+    match &value.value {
+        ValueKind::Set(items) => items.iter().any(holds_entity),
+        ValueKind::Record(fields) => fields.values().any(holds_entity),
+        _ => as_entity(value).is_some(),
+    }
+}
+
 /// For people to read; extension values are written as Cedar writes them.
 pub fn to_json(value: &Value) -> Json {
     match &value.value {

@@ -1,6 +1,6 @@
 //! A verified credential's holder, and what the gateway keeps about it between requests.
 
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -12,17 +12,22 @@ use smol_str::SmolStr;
 
 use super::binding::Binding;
 use super::claims::{self, Times};
+use super::groups::UserInfo;
 use super::introspection::{Answer, Opaque};
 use super::keys::Fingerprint;
 use super::{Issuer, Rejection, Signer};
 use crate::clock::{NEVER, Unix};
-use crate::facts::{Certificate, Identity, SignIn, uid};
+use crate::facts::{Certificate, Identity, SignIn, uid, weight};
 use crate::net::Tally;
 use crate::unique::Serial;
 
 /// An assertion is reused for the first half of its life.
 const ASSERTION_SECONDS: i64 = 120;
 const ASSERTIONS_KEPT: usize = 16;
+/// The longest assertion for a subject and a session of no length.
+const ASSERTION_BYTES: usize = 512;
+/// A subject's counts with their place in the table, and a token's binding.
+const EXTRA_BYTES: usize = 384;
 /// Header parsers trim spaces and disagree beyond ASCII, which could make two subjects one.
 const ESCAPED_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
@@ -38,6 +43,11 @@ pub struct Caller {
     /// Its subject's, from its first request on.
     pub tally: OnceLock<Arc<Tally>>,
     assertions: Mutex<Vec<Assertion>>,
+    /// The most assertions that it has kept at once.
+    most_assertions: AtomicUsize,
+    /// What it holds without assertions, and what each of those adds.
+    own_bytes: usize,
+    assertion_bytes: usize,
 }
 
 /// What an identity rests on, so that each new snapshot can tell whether it still does.
@@ -63,6 +73,16 @@ pub enum Basis {
 impl Basis {
     pub fn is_token(&self) -> bool {
         matches!(self, Self::Token(_) | Self::Introspected { .. })
+    }
+
+    /// The bytes that it keeps alive. A sign-in's record counts, as the facts may have a newer one.
+    fn weight(&self) -> usize {
+        match self {
+            Self::Token(proof) => weight::block(proof.payload.len()),
+            Self::SignIn { record, .. } => weight::sign_in(record),
+            Self::Introspected { token, answer, .. } => token.weight() + answer.bytes,
+            Self::Certificate | Self::Public => 0,
+        }
     }
 }
 
@@ -99,7 +119,10 @@ impl Caller {
     ) -> Result<Arc<Self>, Rejection> {
         let expires = Some(end.min(record.refresh.as_ref().map_or(NEVER, |refresh| refresh.expires)));
         let times = Times { expires, ..Times::of(&issuer.config, &record.claims, NEVER)? };
-        let identity = claims::identity(&issuer.config, &record.claims, &times, id.as_bytes(), record.started_ms)?;
+        let stale = record.claims_of_user_info();
+        let user_info = if record.lacks_user_info { UserInfo::Unread { stale: &stale } } else { UserInfo::Complete };
+        let identity =
+            claims::identity(&issuer.config, &record.claims, user_info, &times, id.as_bytes(), record.started_ms)?;
         // Without an end it is only being tried, before it is stored.
         if end != NEVER {
             issuer.lives.note(&identity);
@@ -111,15 +134,12 @@ impl Caller {
     }
 
     pub fn anyone() -> Arc<Self> {
-        Arc::new(Self {
-            identity: Identity::named(uid::new(&uid::SUBJECT, "")),
-            subject_header: HeaderValue::from_static(""),
-            announced: 0.into(),
-            basis: Basis::Public,
-            binding: None,
-            tally: OnceLock::new(),
-            assertions: Mutex::default(),
-        })
+        Self::assemble(Identity::named(uid::new(&uid::SUBJECT, "")), HeaderValue::from_static(""), Basis::Public, None)
+    }
+
+    /// The bytes that it keeps alive, with room for one more assertion. It never falls.
+    pub fn weight(&self) -> usize {
+        self.own_bytes + (self.most_assertions.load(Ordering::Relaxed) + 1).min(ASSERTIONS_KEPT) * self.assertion_bytes
     }
 
     /// The same caller, for no longer than `certificate` lasts.
@@ -144,7 +164,26 @@ impl Caller {
     ) -> Result<Arc<Self>, Rejection> {
         let escaped = utf8_percent_encode(uid::id(&identity.uid), ESCAPED_IN_HEADER).to_string();
         let subject_header = HeaderValue::try_from(escaped).map_err(|_| "its subject cannot be passed on")?;
-        Ok(Arc::new(Self {
+        Ok(Self::assemble(identity, subject_header, basis, binding))
+    }
+
+    fn assemble(
+        identity: Identity,
+        subject_header: HeaderValue,
+        basis: Basis,
+        binding: Option<Box<Binding>>,
+    ) -> Arc<Self> {
+        let header_bytes = weight::block(2 * subject_header.len());
+        // In base64, as JSON, where a control character takes six bytes.
+        let names = uid::id(&identity.uid).bytes().chain(identity.session.bytes());
+        let name_bytes: usize = names.map(|byte| if byte < b' ' { 8 } else { 2 }).sum();
+        Arc::new(Self {
+            own_bytes: weight::shared(size_of::<Self>())
+                + EXTRA_BYTES
+                + header_bytes
+                + weight::identity(&identity)
+                + basis.weight(),
+            assertion_bytes: size_of::<Assertion>() + weight::block(ASSERTION_BYTES + name_bytes),
             identity,
             subject_header,
             announced: 0.into(),
@@ -152,7 +191,8 @@ impl Caller {
             binding,
             tally: OnceLock::new(),
             assertions: Mutex::default(),
-        }))
+            most_assertions: 0.into(),
+        })
     }
 
     /// `X-Watchgate-Assertion` for a route's upstream. `keep` is false for a request that is unlikely to be repeated.
@@ -171,6 +211,7 @@ impl Caller {
             kept.truncate(ASSERTIONS_KEPT - 1);
             kept.reserve_exact(1);
             kept.insert(0, Assertion { route: route.clone(), issued: now, header: header.clone() });
+            self.most_assertions.fetch_max(kept.len(), Ordering::Relaxed);
         }
         Some(header)
     }

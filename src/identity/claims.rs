@@ -3,14 +3,19 @@
 use serde_json::Value as Json;
 use smol_str::{SmolStr, format_smolstr};
 
-use super::Rejection;
 use super::binding::Binding;
+use super::groups::{self, UserInfo};
+use super::{Rejection, purpose};
 use crate::clock::{NEVER, Unix};
 use crate::config::IssuerConfig;
 use crate::facts::{Claim, EMAIL, EVENT_ID, Identity, uid};
 use crate::unique::{self, Serial};
 
 pub const MAX_NAME_BYTES: usize = 1024;
+
+/// The addresses that an issuer may not have verified, each with a flag that says so. `xms_edov` is Entra ID's.
+pub const VERIFIED: [(&str, &str); 3] =
+    [("email", "email_verified"), ("email", "xms_edov"), ("phone_number", "phone_number_verified")];
 
 pub struct Times {
     pub issued: Option<Unix>,
@@ -55,10 +60,8 @@ pub fn of_any_token(
     first_seen_ms: i64,
     now: Unix,
 ) -> Result<Identity, Rejection> {
-    // Keycloak says in the claims what other providers say in the header.
-    let is_other_kind = matches!(claims.get("typ").and_then(Json::as_str), Some("Refresh" | "Offline" | "Logout"));
-    if is_other_kind || claims.get("events").is_some() {
-        return Err("it is a logout token, refresh token or security event".into());
+    if purpose::is_another(claims) {
+        return Err("it says that it is an ID token, refresh token, logout token or security event".into());
     }
     Binding::of(claims)?;
     let audience = claims.get("aud").or_else(|| config.audience_claim.as_ref()?.find(claims));
@@ -68,20 +71,25 @@ pub fn of_any_token(
         return Err("it is meant for another audience".into());
     }
     let times = Times::of(config, claims, now)?;
-    Ok(Identity { audiences: Some(audiences), ..identity(config, claims, &times, payload, first_seen_ms)? })
+    let identity = identity(config, claims, UserInfo::Complete, &times, payload, first_seen_ms)?;
+    Ok(Identity { audiences: Some(audiences), ..identity })
 }
 
 /// `fallback` names the session when the claims do not.
 pub fn identity(
     config: &IssuerConfig,
     claims: &Json,
+    user_info: UserInfo<'_>,
     times: &Times,
     fallback: &[u8],
     first_seen_ms: i64,
 ) -> Result<Identity, Rejection> {
     let first_of = |members: &[&str]| members.iter().find_map(|member| name(claims.get(member)));
     let (issuer, subject) = (&config.name.get_ref().0, subject(config, claims).ok_or("it names no subject")?);
-    let groups = config.groups_claim.as_ref().map_or(claims.get("groups"), |pointer| pointer.find(claims));
+    if is_subject_unverified(config, claims) {
+        return Err("its subject is an e-mail address or phone number that the issuer has not verified".into());
+    }
+    let (groups, unread) = groups::read(config, claims, user_info);
     Ok(Identity {
         serial: Serial::next(),
         uid: uid::new(&uid::SUBJECT, format_smolstr!("{issuer}/{subject}")),
@@ -94,7 +102,8 @@ pub fn identity(
         token_id: first_of(&["jti", "uti"]),
         sign_in: None,
         audiences: None,
-        groups: names(groups).map(|group| uid::new(&uid::GROUP, format_smolstr!("{issuer}/{group}"))).collect(),
+        groups: groups.iter().map(|group| uid::new(&uid::GROUP, format_smolstr!("{issuer}/{group}"))).collect(),
+        unread,
         certificate: None,
         claims: Claim::new(claims).ok_or("it has no claims")?,
         issued: times.issued.into_iter().chain(times.authenticated).min().unwrap_or(Unix::MIN),
@@ -102,6 +111,28 @@ pub fn identity(
         authenticated: times.authenticated.or(times.issued),
         expires: times.expires.unwrap_or(NEVER),
     })
+}
+
+/// Whether a flag such as `email_verified` says yes.
+pub fn is_affirmed(flag: &Json) -> bool {
+    groups::truth(flag) == Some(true)
+}
+
+/// Whether the issuer disowns the claim that `subject_claim` names, as `email_verified` does for `email`. Anyone can
+/// type another's address into a profile. An issuer that sends no such flag is taken at its word.
+fn is_subject_unverified(config: &IssuerConfig, claims: &Json) -> bool {
+    let Some(pointer) = &config.subject_claim else { return false };
+    let steps: Vec<_> = pointer.steps().collect();
+    let Some((last, outer)) = steps.split_last() else { return false };
+    let holder = outer.iter().try_fold(claims, |holder, step| holder.get(step));
+    let beside = holder.and_then(|holder| holder.get(format!("{last}_verified")));
+    // Auth0's namespaced claims and Azure's `emails` repeat the address under another name.
+    let is_address = |plain: &str| {
+        let own = last.rsplit(['/', ':']).next().unwrap_or_default();
+        own == plain || (plain == "email" && steps.iter().any(|step| step.to_ascii_lowercase().contains("mail")))
+    };
+    let standard = VERIFIED.iter().filter(|(plain, _)| is_address(plain)).filter_map(|(_, flag)| claims.get(flag));
+    beside.into_iter().chain(standard).any(|flag| !flag.is_null() && !is_affirmed(flag))
 }
 
 fn aliases(config: &IssuerConfig, claims: &Json, subject: &SmolStr) -> Box<[SmolStr]> {
@@ -125,9 +156,8 @@ pub fn name(json: Option<&Json>) -> Option<SmolStr> {
     }
 }
 
-/// A string, the strings of an array, or the keys of an object (as Zitadel lists roles).
+/// A string, or the strings of an array.
 pub fn names(json: Option<&Json>) -> impl Iterator<Item = &str> {
     let items = json.and_then(Json::as_array).into_iter().flatten().filter_map(Json::as_str);
-    let keys = json.and_then(Json::as_object).into_iter().flat_map(|members| members.keys()).map(String::as_str);
-    json.and_then(Json::as_str).into_iter().chain(items).chain(keys)
+    json.and_then(Json::as_str).into_iter().chain(items)
 }

@@ -8,7 +8,7 @@ use serde_json::Value as Json;
 use super::binding::Binding;
 use super::{Basis, Caller, Exchange, Issuer, Issuers, Rejection, claims, is_token_shaped};
 use crate::clock::Unix;
-use crate::facts::Identity;
+use crate::facts::{Identity, weight};
 use crate::reason::Reason;
 
 const MAX_TOKEN_BYTES: usize = 8 << 10;
@@ -38,6 +38,7 @@ struct Latest {
 pub struct Answer {
     /// Absent when the token is not active.
     claims: Option<Json>,
+    /// What it keeps alive.
     pub bytes: usize,
     at_ms: i64,
 }
@@ -69,6 +70,11 @@ impl Opaque {
             turn: tokio::sync::Mutex::default(),
             latest: Mutex::default(),
         })
+    }
+
+    /// The bytes that it keeps alive, without its answer.
+    pub fn weight(&self) -> usize {
+        weight::shared(size_of::<Self>()) + weight::block(self.token.len()) + weight::block(self.issuer.len())
     }
 
     /// `None` once that issuer is no longer asked.
@@ -111,7 +117,7 @@ impl Opaque {
 
     /// Returns the answer before, if that was about an active token and this one differs.
     pub fn note(&self, claims: Option<Json>, now_ms: i64) -> Option<Arc<Answer>> {
-        let bytes = claims.as_ref().map_or(0, |claims| claims.to_string().len());
+        let bytes = weight::shared(size_of::<Answer>()) + claims.as_ref().map_or(0, weight::json);
         let answer = Arc::new(Answer { claims, bytes, at_ms: now_ms });
         let before =
             std::mem::replace(&mut *self.latest.lock(), Latest { answer: Some(answer.clone()), failed_ms: None });

@@ -104,7 +104,7 @@ impl Issuers {
     pub(super) fn verify(&self, token: &[u8], now_ms: i64) -> Result<Arc<Caller>, Rejection> {
         let token = Token::parse(token).map_err(|cause| Rejection::Foreign(cause.into()))?;
         let (issuer, claims, key) = self.check_signature(&token)?;
-        if token.is_typed_as_something_else() {
+        if token.is_typed_as_no_access_token() {
             return Err("its `typ` is not that of an access token".into());
         }
         let proof = Proof {

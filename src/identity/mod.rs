@@ -1,11 +1,13 @@
 //! From a credential to a verified identity, and the tokens that the gateway signs itself.
 
 mod binding;
+mod cache;
 mod caller;
 mod certificate;
 mod claims;
 mod dpop;
 mod fetch;
+mod groups;
 mod introspection;
 mod issuer;
 mod keys;
@@ -14,6 +16,7 @@ mod minter;
 mod openid;
 mod peers;
 mod provider;
+mod purpose;
 mod sealer;
 mod signer;
 mod token;
@@ -23,9 +26,10 @@ mod web;
 use std::borrow::Cow;
 use std::sync::Arc;
 
+pub use cache::Callers;
 pub use caller::{Basis, Caller};
 pub use certificate::Presented;
-pub use claims::MAX_NAME_BYTES;
+pub use claims::{MAX_NAME_BYTES, VERIFIED, is_affirmed};
 pub use dpop::{KeyProof, ReplayGuard};
 pub use fetch::KeySource;
 pub use introspection::Opaque;
@@ -34,8 +38,6 @@ pub use keys::KeySet;
 pub use minter::{Minter, Ring};
 pub use peers::{Party, Peers, SignalSource};
 pub use provider::Exchange;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 use ring::digest::{SHA256, digest};
 pub use sealer::Sealer;
 pub use signer::{EVENT_TOKEN, Signer};
@@ -47,9 +49,7 @@ use smol_str::SmolStr;
 use crate::clock::Clock;
 use crate::reason::Reason;
 
-const CACHE_BYTES: u64 = 256 << 20;
-/// Roughly what a caller holds beside its claims.
-const CALLER_BYTES: u64 = 2048;
+const CACHE_BYTES: usize = 256 << 20;
 
 /// Why a credential was not accepted. The text is for the audit log, not for the client.
 #[derive(Clone, Debug)]
@@ -83,20 +83,17 @@ pub enum Lack {
 
 /// Tokens whose signature has been checked. Expiry and revocation are no part of it: each decision checks them.
 /// They are filed by SHA-256 digest, which is far smaller than a token and of no use to whoever reads the memory.
-pub struct Verified(Cache<[u8; 32], Arc<Caller>, Size>);
-
-#[derive(Clone)]
-struct Size;
+pub struct Verified(Callers<[u8; 32]>);
 
 impl Default for Verified {
     fn default() -> Self {
-        Self(Cache::with_weighter((CACHE_BYTES / CALLER_BYTES / 2) as usize, CACHE_BYTES, Size))
+        Self(Callers::new(CACHE_BYTES))
     }
 }
 
 impl Verified {
     pub fn contains(&self, token: &[u8]) -> bool {
-        <[u8; 32]>::try_from(digest(&SHA256, token).as_ref()).is_ok_and(|key| self.0.contains_key(&key))
+        <[u8; 32]>::try_from(digest(&SHA256, token).as_ref()).is_ok_and(|key| self.0.contains(&key))
     }
 
     pub fn caller(&self, token: &[u8], issuers: &Issuers, clock: &Clock) -> Result<Arc<Caller>, Rejection> {
@@ -109,14 +106,6 @@ impl Verified {
         };
         self.0.insert(key, caller.clone());
         Ok(caller)
-    }
-}
-
-impl Weighter<[u8; 32], Arc<Caller>> for Size {
-    fn weight(&self, _: &[u8; 32], caller: &Arc<Caller>) -> u64 {
-        let payload = if let Basis::Token(proof) = &caller.basis { proof.payload.len() } else { 0 };
-        // A group is held as a claim and as an entity's name.
-        CALLER_BYTES + 3 * payload as u64 + 200 * caller.identity.groups.len() as u64
     }
 }
 

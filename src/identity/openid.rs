@@ -4,7 +4,7 @@ use serde_json::Value as Json;
 use smol_str::SmolStr;
 
 use super::claims::{self, Times};
-use super::token::Token;
+use super::token::{Token, parse_claims};
 use super::{Issuer, Issuers, Rejection};
 use crate::clock::Unix;
 use crate::facts::{Revoked, Scope};
@@ -38,6 +38,22 @@ impl Issuers {
             (Times::of(&issuer.config, &claims, now)?.expires.is_some_and(|end| now < end), "it has expired"),
         ];
         first_broken(rules).map(|()| claims)
+    }
+
+    /// The claims in user info from `issuer`: plain JSON, or a JWT that it signed for the gateway.
+    pub fn user_info(&self, body: &[u8], issuer: &Issuer) -> Result<Json, Rejection> {
+        let body = body.trim_ascii();
+        if body.starts_with(b"{") {
+            return Ok(parse_claims(body)?);
+        }
+        let (signer, claims, _) = self.check_signature(&Token::parse(body)?)?;
+        let client = issuer.client.as_ref().map(|client| client.id.as_str());
+        let is_for_us = |audience| claims::names(Some(audience)).any(|named| Some(named) == client);
+        first_broken([
+            (signer.url() == issuer.url(), "another issuer signed it"),
+            (claims.get("aud").is_none_or(is_for_us), "it is meant for another client"),
+        ])?;
+        Ok(claims)
     }
 
     /// The claims of any token that `issuer` signed, for whatever audience.

@@ -3,7 +3,6 @@
 use reqwest::{StatusCode, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::Value as Json;
 use url::form_urlencoded::Serializer;
 
 use super::{KeySource, basic_authorization};
@@ -88,14 +87,17 @@ impl KeySource {
         }
     }
 
-    /// `None` when the issuer does not give it for this token, or not as plain JSON.
-    pub async fn user_info(&self, endpoint: &str, access_token: &str) -> Result<Option<Json>, String> {
-        let response =
-            self.web.send(self.web.request(reqwest::Method::GET, endpoint)?.bearer_auth(access_token)).await?;
-        match (response.status(), response.into_body()) {
-            (StatusCode::OK, body) => Ok(json::parse(&body, Keys::Exact).ok().filter(Json::is_object)),
-            (StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => Ok(None),
-            (status, _) => Err(format!("its user info endpoint answered {status}")),
+    /// The user info as it was sent: JSON or a JWT. `Refused` when the issuer does not give it for this token.
+    pub async fn user_info(&self, endpoint: &str, access_token: &str) -> Result<Vec<u8>, Exchange> {
+        let request = self.web.request(reqwest::Method::GET, endpoint).map_err(Exchange::Unavailable)?;
+        let response = self.web.send(request.bearer_auth(access_token)).await.map_err(Exchange::Unavailable)?;
+        let failure = |status| format!("its user info endpoint answered {status}");
+        match response.status() {
+            StatusCode::OK => Ok(response.into_body()),
+            status @ (StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
+                Err(Exchange::Refused(failure(status)))
+            }
+            status => Err(Exchange::Unavailable(failure(status))),
         }
     }
 }

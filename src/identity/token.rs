@@ -64,6 +64,11 @@ impl<'a> Token<'a> {
         self.header.typ.as_ref().is_some_and(|typ| typ.to_ascii_lowercase().trim_start_matches("application/") == kind)
     }
 
+    /// Whether its header calls it anything else than an access token or just a JWT.
+    pub fn is_typed_as_no_access_token(&self) -> bool {
+        self.is_typed_as_something_else() || self.header.typ.as_deref().is_some_and(super::purpose::names_another)
+    }
+
     /// Logout tokens, security events and proofs say what they are as `<kind>+jwt`.
     pub fn is_typed_as_something_else(&self) -> bool {
         let kind = self.header.typ.as_deref().unwrap_or_default().to_ascii_lowercase();

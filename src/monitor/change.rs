@@ -145,6 +145,8 @@ impl Monitor {
         let mut wave = Wave::new(self.concerned(&mut index, &next), since);
         self.settle(&mut index, &mut wave, self.cluster.as_ref().map(|cluster| cluster.deadline()));
         wave.mark_overdue();
+        drop(index);
+        self.memo.keep_only(&next.snapshot.rules, next.snapshot.shadow.as_deref());
         wave
     }
 

@@ -3,18 +3,33 @@
 use std::sync::Arc;
 
 use serde::Deserialize;
-use serde_json::{Map, Value as Json};
+use serde_json::{Value as Json, json};
 
 use super::Monitor;
+use super::merge::merge;
+use crate::clock::Unix;
 use crate::facts::{Refresh, SignIn};
 use crate::identity::{Exchange, Issuer};
 
 /// For an issuer that does not say how long its tokens last.
 const USUAL_SECONDS: i64 = 300;
+/// With less time than this left, a refresh is not repeated for the sake of the user info.
+const LAST_RETRY_SECONDS: i64 = 5;
+/// How soon a refresh is repeated while the user info endpoint is down.
+const OUTAGE_SECONDS: i64 = 60;
 /// They describe one token, not the person.
 const NOT_KEPT: [&str; 9] = ["aud", "exp", "nbf", "jti", "nonce", "at_hash", "c_hash", "typ", "cnf"];
 /// They describe the sign-in, which a refresh does not repeat.
 const OF_THE_SIGN_IN: [&str; 4] = ["sid", "auth_time", "acr", "amr"];
+
+/// What an issuer says of a person who signs in.
+#[derive(Clone)]
+pub struct Asserted {
+    pub claims: Json,
+    pub refresh: Option<Refresh>,
+    /// See [`SignIn::lacks_user_info`].
+    pub lacks_user_info: bool,
+}
 
 #[derive(Deserialize)]
 struct Tokens {
@@ -32,7 +47,7 @@ impl Monitor {
         grant: &[(&str, &str)],
         nonce: Option<&str>,
         earlier: Option<&SignIn>,
-    ) -> Result<(Json, Option<Refresh>), Exchange> {
+    ) -> Result<Asserted, Exchange> {
         let refused = |cause: &str| Exchange::Refused(cause.to_owned());
         let (source, client) = issuer
             .source
@@ -65,12 +80,17 @@ impl Monitor {
             .cloned();
         // Some providers put roles in the access token alone, and others put the profile in the user info alone.
         let granted = self.snapshot().issuers.signed_claims(tokens.access_token.as_bytes(), issuer);
-        let described = match &provider.userinfo_endpoint {
-            Some(endpoint) => source.user_info(endpoint, &tokens.access_token).await,
+        let is_asked = issuer.config.sign_in.as_ref().is_none_or(|table| table.user_info != Some(false));
+        let described = match provider.userinfo_endpoint.as_ref().filter(|_| is_asked) {
+            Some(endpoint) => self.read_user_info(issuer, source.user_info(endpoint, &tokens.access_token).await).await,
             None => Ok(None),
         };
-        // Going on without it could drop a group that a `forbid` names. A refresh token is spent, though, and must be stored.
-        let described = described.or_else(|cause| earlier.map(|_| None).ok_or(Exchange::Unavailable(cause)))?;
+        let (described, failure) = match described {
+            Ok(described) => (described, None),
+            // The person can try again. A refresh token is spent, though, and its successor must be stored.
+            Err(failure @ Exchange::Unavailable(_)) if earlier.is_none() => return Err(failure),
+            Err(failure) => (None, Some(failure)),
+        };
         if [&identified, &described].into_iter().flatten().any(|claims| claims.get("sub") != subject.as_ref()) {
             return Err(refused("its answers name different subjects"));
         }
@@ -97,32 +117,56 @@ impl Monitor {
             .unwrap_or(USUAL_SECONDS)
             .clamp(2, 86_400);
         let token = tokens.refresh_token.or_else(|| Some(earlier?.refresh.as_ref()?.token.clone()));
-        Ok((
-            claims.into(),
-            token.map(|token| Refresh {
-                token,
-                due: now + seconds * 2 / 3,
-                expires: now + seconds,
-                sources,
-                claimed_until: 0,
-            }),
-        ))
+        let refresh = token.map(|token| Refresh {
+            token,
+            due: now + seconds * 2 / 3,
+            expires: now + seconds,
+            sources,
+            claimed_until: 0,
+        });
+        let mut asserted = Asserted { claims: claims.into(), refresh, lacks_user_info: false };
+        if let Some(failure) = failure {
+            asserted.miss_user_info(&failure, earlier, now);
+        }
+        Ok(asserted)
+    }
+
+    /// The claims in the `answer` of a user info endpoint. A failure goes to the audit log.
+    async fn read_user_info(
+        self: &Arc<Self>,
+        issuer: &Issuer,
+        answer: Result<Vec<u8>, Exchange>,
+    ) -> Result<Option<Json>, Exchange> {
+        let claims = match answer {
+            Ok(body) => (self.with_fresh_keys(|snapshot| snapshot.issuers.user_info(&body, issuer)).await).map_err(
+                |rejection| Exchange::Refused(format!("its user info is not valid: {}", rejection.into_cause())),
+            ),
+            Err(failure) => Err(failure),
+        };
+        claims.map(Some).inspect_err(|(Exchange::Refused(cause) | Exchange::Unavailable(cause))| {
+            self.audit.record("user_info", &json!({"issuer": issuer.name(), "result": "failed", "detail": cause}));
+        })
     }
 }
 
-/// A later answer wins. A refresh need not bring all three, and a claim goes only when a source that had it
-/// answers without it: silence must not drop a group that a `forbid` names.
-fn merge(earlier: Option<&SignIn>, answers: [Option<Json>; 3]) -> (Map<String, Json>, [Vec<String>; 3]) {
-    let mut claims = earlier.and_then(|record| record.claims.as_object().cloned()).unwrap_or_default();
-    let mut sources = earlier.and_then(|record| Some(record.refresh.as_ref()?.sources.clone())).unwrap_or_default();
-    let mut fresh = Map::new();
-    for (names, answer) in sources.iter_mut().zip(answers) {
-        if let Some(Json::Object(members)) = answer {
-            claims.retain(|name, _| !names.contains(name));
-            *names = members.keys().cloned().collect();
-            fresh.extend(members);
+impl Asserted {
+    /// All that there is to say, with nothing to refresh: as for the built-in issuer.
+    pub fn complete(claims: Json) -> Self {
+        Self { claims, refresh: None, lacks_user_info: false }
+    }
+
+    /// Notes that the user info could not be read. What was read earlier serves to the end of its time, and the
+    /// refresh is repeated until then, so that one failed call cuts nothing.
+    fn miss_user_info(&mut self, failure: &Exchange, earlier: Option<&SignIn>, now: Unix) {
+        let complete = earlier.filter(|record| !record.lacks_user_info).and_then(|record| record.refresh.as_ref());
+        let serves_until = complete.map(|refresh| refresh.expires).filter(|end| end - now > LAST_RETRY_SECONDS);
+        self.lacks_user_info = serves_until.is_none();
+        let Some(refresh) = &mut self.refresh else { return };
+        if let Some(end) = serves_until {
+            refresh.expires = refresh.expires.min(end);
+            refresh.due = now + (refresh.expires - now) / 2;
+        } else if matches!(failure, Exchange::Unavailable(_)) {
+            refresh.due = refresh.due.min(now + OUTAGE_SECONDS);
         }
     }
-    claims.extend(fresh);
-    (claims, sources)
 }

@@ -4,25 +4,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
 use super::{Credentials, Mode, Monitor, Snapshot};
 use crate::clock::Unix;
 use crate::facts::FactKey;
+use crate::facts::weight::{self, Cache, Weighed};
 use crate::identity::{Caller, Issuer, Opaque, Rejection};
 use crate::reason::Reason;
 
-const CACHE_BYTES: u64 = 64 << 20;
-const ENTRY_BYTES: u64 = 512;
+const CACHE_BYTES: usize = 64 << 20;
+const TYPICAL_ENTRY_BYTES: usize = 4096;
 const CALLS_AT_ONCE: usize = 64;
 const WAIT_FOR_A_PLACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Introspections {
     /// Active or not.
-    tokens: Cache<Box<[u8]>, Known, Size>,
+    tokens: Cache<Box<[u8]>, Known>,
     first_calls: Semaphore,
     /// For tokens that were active. Anyone can make up tokens, which must not crowd these out.
     repeated_calls: Semaphore,
@@ -32,26 +31,23 @@ pub(super) struct Introspections {
 struct Known {
     token: Arc<Opaque>,
     caller: Option<Arc<Caller>>,
-    answer_bytes: usize,
 }
-
-#[derive(Clone)]
-struct Size;
 
 impl Default for Introspections {
     fn default() -> Self {
         Self {
-            tokens: Cache::with_weighter((CACHE_BYTES / ENTRY_BYTES / 4) as usize, CACHE_BYTES, Size),
+            tokens: weight::cache(CACHE_BYTES, TYPICAL_ENTRY_BYTES),
             first_calls: Semaphore::new(CALLS_AT_ONCE),
             repeated_calls: Semaphore::new(CALLS_AT_ONCE),
         }
     }
 }
 
-impl Weighter<Box<[u8]>, Known> for Size {
-    fn weight(&self, token: &Box<[u8]>, known: &Known) -> u64 {
-        // Parsed, a claim takes many times the room of its text.
-        ENTRY_BYTES + 2 * token.len() as u64 + 24 * known.answer_bytes as u64
+impl Known {
+    fn weighed(token: &Arc<Opaque>, caller: Option<Arc<Caller>>) -> Weighed<Self> {
+        let answer_bytes = || token.answer().map_or(0, |answer| answer.bytes);
+        let held = caller.as_ref().map_or_else(|| token.weight() + answer_bytes(), |caller| caller.weight());
+        Weighed { bytes: weight::block(token.token.len()) + held, value: Self { token: token.clone(), caller } }
     }
 }
 
@@ -90,21 +86,22 @@ impl Monitor {
     ) -> Result<Arc<Caller>, Rejection> {
         let (known, now_ms) = (self.introspections.tokens.get(shown), self.clock.now_ms());
         let awaited = credentials.introspected.get().filter(|awaited| awaited.token.as_bytes() == shown);
-        let fresh = known.as_ref().map(|known| &known.token).filter(|token| token.is_fresh(issuer, now_ms));
+        let fresh = known.as_ref().map(|known| &known.value.token).filter(|token| token.is_fresh(issuer, now_ms));
         let token = awaited.or(fresh).filter(|token| token.issuer(&snapshot.issuers).is_some());
         let (token, answer) = token.and_then(|token| Some((token, token.answer()?))).ok_or(Rejection::Unasked)?;
-        let kept = known.as_ref().and_then(|known| known.caller.as_ref());
-        if let Some(caller) = kept.filter(|caller| token.is_current(caller, issuer)) {
-            return Ok(caller.clone());
-        }
-        let (answer_bytes, caller) = (answer.bytes, token.caller(answer, issuer, now_ms / 1000)?);
-        let known = Known { token: token.clone(), caller: Some(caller.clone()), answer_bytes };
-        self.introspections.tokens.insert(shown.into(), known);
+        let kept = known.as_ref().and_then(|known| Some((known.value.caller.as_ref()?, known.bytes)));
+        let caller = match kept.filter(|(caller, _)| token.is_current(caller, issuer)) {
+            Some((caller, bytes)) if weight::block(shown.len()) + caller.weight() <= bytes => return Ok(caller.clone()),
+            // It has gained an assertion.
+            Some((caller, _)) => caller.clone(),
+            None => token.caller(answer, issuer, now_ms / 1000)?,
+        };
+        self.introspections.tokens.insert(shown.into(), Known::weighed(token, Some(caller.clone())));
         Ok(caller)
     }
 
     pub(super) fn was_active(&self, shown: &[u8]) -> bool {
-        let answer = self.introspections.tokens.get(shown).and_then(|known| known.token.answer());
+        let answer = self.introspections.tokens.get(shown).and_then(|known| known.value.token.answer());
         answer.is_some_and(|answer| answer.is_active())
     }
 
@@ -114,10 +111,9 @@ impl Monitor {
         let token = {
             let (snapshot, tokens) = (self.snapshot(), &self.introspections.tokens);
             let issuer = snapshot.issuers.introspector(shown)?;
-            tokens.remove_if(shown, |known| known.token.issuer(&snapshot.issuers).is_none());
-            let new =
-                || Known { token: Opaque::new(shown, issuer, self.clock.now_ms()), caller: None, answer_bytes: 0 };
-            tokens.get_or_insert_with(&Box::<[u8]>::from(shown), || Ok::<_, ()>(new())).ok()?.token
+            tokens.remove_if(shown, |known| known.value.token.issuer(&snapshot.issuers).is_none());
+            let new = || Known::weighed(&Opaque::new(shown, issuer, self.clock.now_ms()), None);
+            tokens.get_or_insert_with(&Box::<[u8]>::from(shown), || Ok::<_, ()>(new())).ok()?.value.token
         };
         // A task of its own: others wait for this call, and streams for what follows from it.
         let is_answered = tokio::spawn(self.clone().ask_about(token.clone())).await.ok()??;
@@ -170,8 +166,7 @@ impl Monitor {
             }
         };
         // So that the cache knows what it weighs now.
-        let known = Known { token: token.clone(), caller: None, answer_bytes: token.answer()?.bytes };
-        tokens.insert(token.token.as_bytes().into(), known);
+        tokens.insert(token.token.as_bytes().into(), Known::weighed(&token, None));
         drop(turn);
         if let Some(holder) = outdated.and_then(|answer| token.holder(&answer, &issuer, self.clock.now())) {
             // Every stream of the token has read whether its subject is revoked.

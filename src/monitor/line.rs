@@ -80,7 +80,7 @@ impl<'a> Line<'a> {
             out.value("score", &decision.trust.as_ref().map(|trust| trust.score));
             out.value("threshold", &decision.trust.as_ref().map(|trust| trust.threshold));
         }
-        out.text("detail", self.detail);
+        out.text("detail", self.detail.or_else(|| self.why?.unread()));
     }
 }
 

@@ -101,8 +101,8 @@ impl Messages<'_> {
     /// `payload` is that of a publish whose reports are still to be taken.
     pub fn decide(&mut self, action: MqttAction, message: Message<&str>, payload: &[u8]) -> Verdict {
         let (memo, facts, now) = (&self.grant.monitor.memo, &self.snapshot.facts, self.now);
-        let still_holds = |Allowed { decision, generation, since }: &Allowed| {
-            (*since..decision.until).contains(&now) && memo.unchanged(decision, *generation, facts)
+        let still_holds = |Allowed { reads, until, generation, since }: &Allowed| {
+            (*since..*until).contains(&now) && memo.unchanged(reads, *generation, facts)
         };
         if (Key { terms: self.state.version, action, message }).is_allowed(still_holds) {
             self.allowed += 1;
@@ -189,7 +189,8 @@ impl Messages<'_> {
         }
         if verdict.is_ok() && leaves_no_trace {
             Key { terms: self.state.version, action, message }.remember(Allowed {
-                decision,
+                reads: decision.reads.clone(),
+                until: decision.until,
                 generation: self.snapshot.facts.generation,
                 since: self.now,
             });

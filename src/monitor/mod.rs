@@ -21,6 +21,7 @@ mod keys;
 mod line;
 mod listing;
 mod lookup;
+mod merge;
 mod messages;
 mod nodes;
 mod policies;
@@ -52,6 +53,7 @@ pub use change::Mode;
 pub use credentials::Credentials;
 pub use edit::{Applied, ChangeError, Confirm, Edit};
 pub use errand::Errand;
+pub use exchange::Asserted;
 pub use grant::Grant;
 use index::{Inbox, Index};
 pub use listing::SessionQuery;
@@ -72,11 +74,11 @@ pub use usage::Usage;
 use crate::clock::Clock;
 use crate::decision::Memo;
 use crate::facts::{Facts, Observer};
-use crate::identity::{Caller, EVENT_TOKEN, Issuers, Minter, ReplayGuard, Sealer, Signer, Verified};
+use crate::identity::{Caller, Callers, EVENT_TOKEN, Issuers, Minter, ReplayGuard, Sealer, Signer, Verified};
 use crate::store::{Cluster, Store, StoreError};
 use crate::telemetry::{Activity, Audit, Shards};
 
-const CACHED_SIGN_INS: usize = 20_000;
+const SIGN_IN_CACHE_BYTES: usize = 128 << 20;
 
 /// Locks are taken in the order `store`, `unsaved`, `index`, a grant's state, an inbox. Requests take only the last two.
 pub struct Monitor {
@@ -110,7 +112,7 @@ pub struct Monitor {
     /// No other lock is taken while it is held.
     replays: Mutex<ReplayGuard>,
     /// The callers of the sign-ins used lately.
-    sign_ins: quick_cache::sync::Cache<smol_str::SmolStr, Arc<Caller>>,
+    sign_ins: Callers<smol_str::SmolStr>,
     observer: Observer,
     background: OnceLock<background::Background>,
 }
@@ -149,7 +151,7 @@ impl Monitor {
             introspections: introspection::Introspections::default(),
             replays: Mutex::new(ReplayGuard::new(clock.now())),
             anyone: Caller::anyone(),
-            sign_ins: quick_cache::sync::Cache::new(CACHED_SIGN_INS),
+            sign_ins: Callers::new(SIGN_IN_CACHE_BYTES),
             observer: Observer::default(),
             background: OnceLock::new(),
             audit: Audit::default(),

@@ -1,22 +1,27 @@
 //! Each thread's latest allowed messages. Most messages repeat a topic, and finding them here spares
 //! matching the topic and building the memo's key.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
 use crate::clock::Unix;
-use crate::decision::Decision;
+use crate::facts::{FactKey, weight};
 use crate::routing::{Message, MqttAction};
 use crate::unique::Serial;
 
 /// A newcomer takes its slot from whoever had it, which costs that one a look in the memo and nothing more.
 const SLOTS: usize = 8192;
 const MAX_TOPIC_BYTES: usize = 256;
+/// For the facts that all entries have read. A subject's groups are among them.
+const MAX_READ_BYTES: usize = 8 << 20;
 
-thread_local!(static RECENT: RefCell<Vec<Option<Entry>>> = const { RefCell::new(Vec::new()) });
+thread_local! {
+    static RECENT: RefCell<Vec<Option<Entry>>> = const { RefCell::new(Vec::new()) };
+    static READ_BYTES: Cell<usize> = const { Cell::new(0) };
+}
 
 /// A message under one version of one grant's terms.
 #[derive(Clone, Copy)]
@@ -26,8 +31,10 @@ pub struct Key<'a> {
     pub message: Message<&'a str>,
 }
 
+/// What an allowing decision rests on. The decision itself holds far more, for its explanation.
 pub struct Allowed {
-    pub decision: Arc<Decision>,
+    pub reads: Arc<[FactKey]>,
+    pub until: Unix,
     pub generation: u64,
     pub since: Unix,
 }
@@ -37,6 +44,12 @@ struct Entry {
     action: MqttAction,
     message: Message,
     allowed: Allowed,
+}
+
+impl Allowed {
+    fn weight(&self) -> usize {
+        weight::shared(size_of_val(&*self.reads))
+    }
 }
 
 impl Key<'_> {
@@ -54,8 +67,16 @@ impl Key<'_> {
     pub fn remember(self, allowed: Allowed) {
         RECENT.with_borrow_mut(|recent| {
             recent.resize_with(SLOTS, || None);
-            if let Some(slot) = recent.get_mut(self.slot()).filter(|_| self.message.topic.len() <= MAX_TOPIC_BYTES) {
+            let Some(slot) = recent.get_mut(self.slot()) else { return };
+            let freed = slot.as_ref().map_or(0, |old| old.allowed.weight());
+            let read_bytes = READ_BYTES.get() - freed + allowed.weight();
+            if self.message.topic.len() <= MAX_TOPIC_BYTES && read_bytes <= MAX_READ_BYTES {
+                READ_BYTES.set(read_bytes);
                 *slot = Some(Entry { terms: self.terms, action: self.action, message: self.message.owned(), allowed });
+            } else if read_bytes > MAX_READ_BYTES {
+                // Entries of connections that are long gone must not hold the room for good.
+                READ_BYTES.set(READ_BYTES.get() - freed);
+                *slot = None;
             }
         });
     }

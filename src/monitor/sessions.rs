@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use super::Monitor;
-use super::grant::Held;
+use super::grant::{Held, State};
 use crate::clock::Unix;
-use crate::facts::Identity;
+use crate::facts::{Identity, weight};
 use crate::telemetry::StreamKind;
 
 /// A session without streams is listed for this long after its last request.
@@ -20,6 +20,8 @@ const MAX_SESSIONS: usize = 500_000;
 const SESSIONS_PER_SUBJECT: usize = 64;
 const ENDED_PER_SESSION: usize = 8;
 const MAX_ENDED: usize = 20_000;
+/// An ended stream keeps its caller, its request and its decisions.
+const MAX_ENDED_BYTES: usize = 128 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SessionKey(pub SmolStr, pub SmolStr, pub SmolStr);
@@ -29,6 +31,7 @@ pub struct Sessions {
     pub all: BTreeMap<SessionKey, Session>,
     /// The sessions that hold an ended stream, once for each, oldest first.
     ended: VecDeque<SessionKey>,
+    ended_bytes: usize,
     pruned: Unix,
 }
 
@@ -40,6 +43,8 @@ pub struct Session {
     /// Slots in the index.
     pub open: BTreeSet<usize>,
     pub(super) ended: VecDeque<(Arc<Held>, Unix)>,
+    /// The weight of each of `ended`.
+    weights: VecDeque<usize>,
 }
 
 impl SessionKey {
@@ -81,15 +86,20 @@ impl Sessions {
         let Some(session) = self.entry(key.clone()) else { return };
         session.last_seen = now;
         session.ended.push_front((held.clone(), now));
+        let bytes = weigh(&state);
+        session.weights.push_front(bytes);
         if session.ended.len() > ENDED_PER_SESSION {
-            // It has taken the place of one of its own, so no other session loses one.
-            return session.ended.truncate(ENDED_PER_SESSION);
+            // It takes the place of one of its own, so no other session loses one.
+            let freed = session.forget_oldest();
+            self.ended_bytes -= freed;
+        } else {
+            self.ended.push_back(key);
         }
-        self.ended.push_back(key);
-        if self.ended.len() > MAX_ENDED
-            && let Some(oldest) = self.ended.pop_front().and_then(|key| self.all.get_mut(&key))
+        self.ended_bytes += bytes;
+        while (self.ended.len() > MAX_ENDED || self.ended_bytes > MAX_ENDED_BYTES)
+            && let Some(key) = self.ended.pop_front()
         {
-            oldest.ended.pop_back();
+            self.ended_bytes -= self.all.get_mut(&key).map_or(0, Session::forget_oldest);
         }
     }
 
@@ -97,6 +107,7 @@ impl Sessions {
         if now.abs_diff(self.pruned) >= 60 {
             self.pruned = now;
             self.all.retain(|_, session| !session.open.is_empty() || now - session.last_seen < RECENT_SECONDS);
+            self.ended_bytes = self.all.values().flat_map(|session| &session.weights).sum();
         }
     }
 
@@ -113,6 +124,26 @@ impl Sessions {
         let from = self.all.range(SessionKey(issuer.clone(), subject.clone(), SmolStr::default())..);
         from.take_while(move |(key, _)| (&key.0, &key.1) == (issuer, subject)).map(|(_, session)| session)
     }
+}
+
+impl Session {
+    /// Forgets the oldest ended stream, and returns its weight.
+    fn forget_oldest(&mut self) -> usize {
+        self.ended.pop_back();
+        self.weights.pop_back().unwrap_or(0)
+    }
+}
+
+/// The bytes that a stream keeps alive once it has ended.
+fn weigh(state: &State) -> usize {
+    let decisions = state.standing.further.iter().chain([&state.standing.main]).chain(&state.ending);
+    let filters = state.subscriptions.iter().flat_map(|each| [&each.written, &each.filter.topic]);
+    let topics = filters.chain(state.withheld.iter().map(|message| &message.topic));
+    weight::shared(size_of::<Held>())
+        + state.terms.caller.weight()
+        + state.terms.request.http.as_ref().map_or(0, |http| weight::block(http.path.as_str().len()))
+        + decisions.map(|decision| decision.weight()).sum::<usize>()
+        + topics.map(|topic| size_of_val(topic) + weight::text(topic)).sum::<usize>()
 }
 
 impl Monitor {

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use serde_json::json;
 use smol_str::SmolStr;
 
-use super::{Edit, Mode, Monitor, Snapshot};
+use super::{Asserted, Edit, Mode, Monitor, Snapshot};
 use crate::clock::Unix;
 use crate::facts::SignIn;
 use crate::identity::{Basis, Caller, Exchange, Rejection};
@@ -97,7 +97,7 @@ impl Monitor {
             .as_ref()
             .map_or(1, |settings| (settings.idle() / NOTE_USE_EVERY).max(1));
         // A while after its end, so that its streams end as expired and its cookie is told so.
-        let has_ended = |record: &SignIn| snapshot.end_of(record).is_none_or(|end| now >= end + 60);
+        let has_ended = |record: &SignIn| snapshot.end_of(record).is_none_or(|end| now >= end + 30);
         let is_elder = self.is_elder();
         let (mut ended, mut used, mut due) = (Vec::new(), Vec::new(), Vec::new());
         let streaming =
@@ -171,7 +171,12 @@ impl Monitor {
                 edit.facts.remove_record::<SignIn>(&id);
             }
             let update = |record: &mut SignIn| match &outcome {
-                Ok(refreshed) => (record.claims, record.refresh) = refreshed.clone(),
+                Ok(refreshed) => {
+                    let Asserted { claims, refresh, lacks_user_info } = refreshed.clone();
+                    record.claims = claims;
+                    record.refresh = refresh;
+                    record.lacks_user_info = lacks_user_info;
+                }
                 Err(_) => record.refresh.iter_mut().for_each(|refresh| refresh.claimed_until = 0),
             };
             Ok(edit.facts.edit_record(&id, update).map(drop)?)

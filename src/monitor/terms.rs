@@ -156,7 +156,7 @@ impl Standing {
     }
 
     pub fn reads(&self) -> impl Iterator<Item = FactKey> {
-        self.main.reads.iter().chain(self.further.iter().flat_map(|decision| &decision.reads)).copied()
+        self.main.reads.iter().chain(self.further.iter().flat_map(|decision| &*decision.reads)).copied()
     }
 
     /// The decision that the verdict comes from.

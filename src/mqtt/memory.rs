@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use super::{Violation, code};
+use crate::facts::weight::{self, Cache, Weighed};
 use crate::routing::{Message, Subscription};
 
-const CAPACITY_BYTES: u64 = 64 << 20;
+const CAPACITY_BYTES: usize = 64 << 20;
 const ENTRY_BYTES: usize = 64;
 const MAX_UNRELEASED_BYTES: usize = 8 << 20;
 
@@ -53,10 +52,7 @@ pub struct Memory {
 #[derive(Debug, Default)]
 pub(super) struct Subscriptions(Vec<Subscription>);
 
-pub struct Memories(Cache<Key, (SharedMemory, u64), Size>, Option<Herald>);
-
-#[derive(Clone)]
-struct Size;
+pub struct Memories(Cache<Key, SharedMemory>, Option<Herald>);
 
 impl Memory {
     pub(super) fn clear(&mut self) {
@@ -108,6 +104,16 @@ impl Memory {
         self.unreleased.remove(parked).map(|(_, tag)| tag)
     }
 
+    /// The bytes that it keeps alive in a [`SharedMemory`].
+    fn weight(&self) -> usize {
+        let filters = self.subscriptions.all().iter().flat_map(|each| [&each.written, &each.filter.topic]);
+        weight::shared(size_of::<Mutex<Self>>())
+            + weight::block(self.subscriptions.0.capacity() * size_of::<Subscription>())
+            + filters.chain([&self.key.0, &self.key.1]).map(|name| weight::text(name)).sum::<usize>()
+            + weight::tree::<((u16, Message), (Stamp, u64))>(self.unreleased.len())
+            + weight::block(self.unreleased_bytes)
+    }
+
     fn announce(&self, parked: &(u16, Message), tag: u64, is_gone: bool) {
         if let Some(herald) = &self.herald {
             herald(Notice { key: self.key.clone(), parked: parked.clone(), tag, is_gone });
@@ -141,7 +147,7 @@ impl Subscriptions {
 
 impl Memories {
     pub fn new(herald: Option<Herald>) -> Self {
-        Self(Cache::with_weighter(CAPACITY_BYTES as usize / 512, CAPACITY_BYTES, Size), herald)
+        Self(weight::cache(CAPACITY_BYTES, 512), herald)
     }
 
     /// Takes in another node's notice.
@@ -161,25 +167,16 @@ impl Memories {
         let known = self
             .0
             .get(&key)
-            .map_or_else(|| Arc::new(Mutex::new(Memory { key, herald, ..Memory::default() })), |(memory, _)| memory);
+            .map_or_else(|| Arc::new(Mutex::new(Memory { key, herald, ..Memory::default() })), |known| known.value);
         self.keep(&known);
         known
     }
 
     /// Files `memory` at its present size.
     pub(super) fn keep(&self, memory: &SharedMemory) {
-        let Memory { key, subscriptions, unreleased_bytes, .. } = &*memory.lock();
-        if !key.1.is_empty() {
-            let size = 4 * ENTRY_BYTES
-                + unreleased_bytes
-                + subscriptions.all().iter().map(|each| ENTRY_BYTES + 2 * each.written.len()).sum::<usize>();
-            self.0.insert(key.clone(), (memory.clone(), size as u64));
+        let held = memory.lock();
+        if !held.key.1.is_empty() {
+            self.0.insert(held.key.clone(), Weighed { value: memory.clone(), bytes: held.weight() });
         }
-    }
-}
-
-impl Weighter<Key, (SharedMemory, u64)> for Size {
-    fn weight(&self, _: &Key, (_, size): &(SharedMemory, u64)) -> u64 {
-        *size
     }
 }

@@ -8,7 +8,7 @@ use super::target::EntityTemplate;
 use crate::clock::Unix;
 use crate::config::json::fold;
 use crate::config::{Period, Pointer, Problem, ReportConfig, Source};
-use crate::facts::{Draft, Invalid, RESERVED, Uid, uid, value};
+use crate::facts::{Draft, Entity, Invalid, RESERVED, Uid, uid, value};
 
 #[derive(Debug)]
 pub struct Report {
@@ -99,6 +99,16 @@ impl Update {
         })?;
         // An id from a path or topic has not yet met the limits for stored ids.
         let entity = uid::Reference::from(entity).uid()?;
+        if let Some(schema) = draft.facts().schema.as_deref() {
+            // Where a schema declares an entity, a plain record with `type` and `id` becomes one.
+            let names_entity = |(name, json): &(&String, &Json)| {
+                let typed = Entity::attribute_value(Some(&entity), name, json, Some(schema));
+                typed.ok().flatten().is_some_and(|typed| value::holds_entity(&typed))
+            };
+            if let Some((name, _)) = self.attributes.iter().find(names_entity) {
+                return Err(format!("a report cannot name an entity, as it does in {name:?} of {entity}").into());
+            }
+        }
         draft
             .edit_entity(&entity, now, |document| {
                 // Each value replaces the old one whole: a record is not merged into it.

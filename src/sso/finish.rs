@@ -10,9 +10,9 @@ use smol_str::SmolStr;
 use super::journey::{Goal, Journey};
 use super::visit::{Context, Outcome, Response, redirect, with_query};
 use super::{Codes, PREFIX};
-use crate::facts::{Claim, Identity, Refresh, Revoked, Scope, SignIn, User};
+use crate::facts::{Claim, Identity, Revoked, Scope, SignIn, User};
 use crate::identity::{Caller, Issuer};
-use crate::monitor::{ChangeError, Edit, Mode};
+use crate::monitor::{Asserted, ChangeError, Edit, Mode};
 use crate::reason::Reason;
 use crate::unique;
 
@@ -40,8 +40,7 @@ impl Context<'_> {
         &self,
         journey: &Journey,
         issuer: &Issuer,
-        claims: Json,
-        refresh: Option<Refresh>,
+        Asserted { claims, refresh, lacks_user_info }: Asserted,
         since_ms: i64,
     ) -> Outcome<Option<Response>> {
         let (monitor, id) = (&self.sso.monitor, SmolStr::from(unique::secret(20).map_err(|_| self.unavailable())?));
@@ -54,6 +53,7 @@ impl Context<'_> {
             used: self.now(),
             refresh,
             asked_for: journey.demand.acr.clone(),
+            lacks_user_info,
             live: Arc::default(),
         };
         let caller = Caller::of_sign_in(

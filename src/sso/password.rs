@@ -14,7 +14,7 @@ use super::secrets;
 use super::throttle::Secret;
 use super::visit::{Context, Outcome};
 use crate::facts::{Identity, User};
-use crate::monitor::{Edit, Mode, ONE_TIME_CODE, PASSWORD, builtin_claims};
+use crate::monitor::{Asserted, Edit, Mode, ONE_TIME_CODE, PASSWORD, builtin_claims};
 
 const WRONG_PASSWORD: (StatusCode, &str) = (StatusCode::UNAUTHORIZED, "The user name or the password is wrong.");
 const WRONG_CODE: (StatusCode, &str) = (StatusCode::UNAUTHORIZED, "This code is wrong, or was used before.");
@@ -150,7 +150,8 @@ impl Context<'_> {
             self.sso.monitor.snapshot().facts.record::<User>(name).ok_or_else(|| self.too_late())?;
             let own = json!({"sub": name, "sid": session, "auth_time": self.now()});
             let claims = [builtin_claims(acr), own].into_iter().filter_map(|part| part.as_object().cloned()).flatten();
-            if let Some(response) = self.complete(journey, issuer, claims.collect(), None, *since_ms).await? {
+            let asserted = Asserted::complete(claims.collect());
+            if let Some(response) = self.complete(journey, issuer, asserted, *since_ms).await? {
                 return Ok(response);
             }
         }

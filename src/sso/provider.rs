@@ -95,12 +95,14 @@ impl Context<'_> {
             ("code_verifier", &away.verifier),
         ];
         let exchanged = self.sso.monitor.exchange(issuer, &grant, Some(&away.nonce), None).await;
-        let (mut claims, refresh) =
+        let mut asserted =
             exchanged.map_err(|(Exchange::Refused(cause) | Exchange::Unavailable(cause))| self.fail(issuer, &cause))?;
-        if let Some(members) = claims.as_object_mut().filter(|members| members.get("sid").is_none_or(Json::is_null)) {
+        if let Some(members) =
+            asserted.claims.as_object_mut().filter(|members| members.get("sid").is_none_or(Json::is_null))
+        {
             members.insert("sid".to_owned(), self.session_for(issuer, members.get("sub")).await.into());
         }
-        match self.complete(&journey, issuer, claims, refresh, self.sso.monitor.clock.now_ms()).await? {
+        match self.complete(&journey, issuer, asserted, self.sso.monitor.clock.now_ms()).await? {
             Some(response) => Ok(response),
             // The provider's session is older than the revocation. A new one may be fine.
             None if !away.afresh => self.leave_for(issuer, journey, true).await,

@@ -118,8 +118,7 @@ topic = [{{ pattern = "city/{{id}}/{{*rest}}", resource = "Device::{{id}}" }}]
 
 impl Churn<'_> {
     async fn round(&mut self, round: usize) -> Outcome {
-        // Each reload makes every decision a new one for the cache, which a short run has no time to fill.
-        if round == 0 || (self.pool.is_empty() && round.is_multiple_of(50)) {
+        if round.is_multiple_of(50) {
             let policy =
                 format!("@id(\"soak-{round}\") permit (principal in Group::\"city/operators\", action, resource);");
             fs::write(self.folder.join("draft"), policy)?;

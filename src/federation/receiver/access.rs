@@ -7,7 +7,6 @@ use std::time::Instant;
 
 use futures_util::{FutureExt, StreamExt};
 use http::StatusCode;
-use quick_cache::sync::Cache;
 use serde_json::{Value as Json, json};
 use smol_str::SmolStr;
 use tokio::sync::{Mutex, MutexGuard, Notify, mpsc};
@@ -15,7 +14,8 @@ use tokio::sync::{Mutex, MutexGuard, Notify, mpsc};
 use super::calls::Call;
 use super::token::time_ms;
 use super::{Receiver, effect};
-use crate::config::Fields;
+use crate::config::{Field, Fields};
+use crate::facts::weight::{self, Cache, Weighed};
 use crate::facts::{Alias, Dossier, Hearsay, Link};
 use crate::federation::{Backoff, UMA_GRANT};
 use crate::identity::MAX_NAME_BYTES;
@@ -23,7 +23,8 @@ use crate::monitor::Mode;
 
 /// Calls about one subject take turns, and about this many subjects can be called about at once.
 const TURNS: usize = 64;
-const PASSES_KEPT: usize = 100_000;
+const PASSES_BYTES: usize = 128 << 20;
+const TYPICAL_PASS_BYTES: usize = 1536;
 /// Past it a subject is added at a later visit.
 const WAITING: usize = 4096;
 const ADDED_AT_ONCE: usize = 8;
@@ -45,12 +46,22 @@ pub struct Pass {
     renewal: Instant,
 }
 
+impl Pass {
+    /// The bytes that it keeps alive in an `Arc`. The source chooses the token's length.
+    fn weight(&self) -> usize {
+        weight::shared(size_of::<Self>())
+            + weight::block(self.token.len())
+            + weight::json(&self.sub_id)
+            + weight::tree::<Field>(self.fields.len())
+    }
+}
+
 impl Default for Access {
     fn default() -> Self {
         let (wanted, waiting) = mpsc::channel(WAITING);
         Self {
             turns: std::array::from_fn(|_| Mutex::new(())),
-            passes: Cache::new(PASSES_KEPT),
+            passes: weight::cache(PASSES_BYTES, TYPICAL_PASS_BYTES),
             wanted,
             waiting: Mutex::new(waiting),
             failed: Notify::new(),
@@ -118,7 +129,7 @@ impl Receiver {
     pub(super) async fn pass(&self, subject: &SmolStr, anew: bool) -> Result<Option<Arc<Pass>>, String> {
         let is_good =
             |pass: &Arc<Pass>| !anew && Instant::now() < pass.renewal && pass.fields == self.link(subject).granted;
-        match self.access.passes.get(subject).filter(is_good) {
+        match self.access.passes.get(subject).map(|kept| kept.value).filter(is_good) {
             Some(pass) => Ok(Some(pass)),
             None => self.negotiate(subject).await,
         }
@@ -156,7 +167,8 @@ impl Receiver {
                 .success("to add a subject")?;
             self.note_added(subject, stream, pass.fields.clone()).await?;
         }
-        self.access.passes.insert(subject.clone(), pass.clone());
+        let bytes = weight::text(subject) + pass.weight();
+        self.access.passes.insert(subject.clone(), Weighed { value: pass.clone(), bytes });
         Ok(Some(pass))
     }
 

@@ -131,3 +131,41 @@ fn a_report_that_ends_its_own_right_is_stored_and_gets_a_refusal() {
     assert_eq!(attributes(&scene, "/v1/entities/Tracker/watch")["battery"], 0);
     assert_eq!(scene.upstream.connections(), 0);
 }
+
+#[test]
+fn a_schema_makes_no_entity_of_what_is_reported() {
+    let schema = "entity Tracker { owner?: Subject, keepers?: Set<Subject>, lease?: { holders: Set<{ who: Subject }> },
+                                   model?: { type: String, id: String } };
+                  action read, write appliesTo { principal: Subject, resource: Tracker };";
+    let tracker = r#"resource = "Tracker::{id}"
+                     [[route.report]]
+                     fields = { owner = "/owner", keepers = "/keepers", lease = "/lease", model = "/model" }"#;
+    let scene = Scene::routed(|site, url| {
+        site.route("trackers", "/trackers/{id}", url, tracker).file("policies/schema.cedarschema", schema)
+    });
+    let eve = json!({"type": "Subject", "id": "city/eve"});
+    for body in [json!({"owner": eve}), json!({"keepers": [eve]}), json!({"lease": {"holders": [{"who": eve}]}})] {
+        assert_eq!(post(&scene, "eve", "watch", body.clone()), "400 bad_request", "{body}");
+    }
+    assert_eq!(post(&scene, "eve", "watch", json!({"model": eve})), "200");
+    assert_eq!(attributes(&scene, "/v1/entities/Tracker/watch"), json!({"model": eve}));
+}
+
+#[test]
+fn a_schema_makes_no_entity_of_what_is_published() {
+    use crate::mqtt::kit::{Plan, V5};
+    let route = r#"[[route.topic]]
+                   pattern = "city/{id}/state"
+                   resource = "Device::{id}"
+                   [[route.topic.report]]
+                   fields = { owner = "/owner", place = "/place" }"#;
+    let schema = "entity Device { owner?: Subject, place?: String };
+                  action connect, publish, subscribe, receive, read, write
+                  appliesTo { principal: Subject, resource: [Device, Route, Topic] };";
+    let city = Plan { route, policy: Some(PERMIT_ALL), ..Plan::default() }.start();
+    city.gateway.write("policies/schema.cedarschema", schema);
+    city.gateway.reload();
+    let mut eve = city.client(V5, "eve");
+    let bodies = [json!({"owner": {"type": "Subject", "id": "city/eve"}}), json!({"place": "hall"})];
+    assert_eq!(bodies.map(|body| eve.publish("city/lamp/state", &body.to_string(), 1)), [0x99, 0]);
+}

@@ -90,8 +90,11 @@ fn an_active_token_must_still_be_an_access_token_for_the_gateway() {
         (json!({"exp": now() - 600}), "401 expired"),
         (json!({"active": "true"}), "503 unavailable"),
         (json!({"exp": null, "token_type": "Bearer"}), "200"),
+        (json!({"groups": {"banned": false}}), "200"),
+        (json!({"groups": [{"value": "banned"}]}), "403 no_permit"),
     ];
-    for (number, (extra, verdict)) in cases.into_iter().enumerate() {
+    let other_kinds = crate::identity::claims::other_kinds().into_iter().map(|extra| (extra, "401 invalid_token"));
+    for (number, (extra, verdict)) in cases.into_iter().chain(other_kinds).enumerate() {
         issuer.issue(&format!("t{number}"), extra.clone());
         assert_eq!(gateway.get("/", &format!("t{number}")).verdict(), verdict, "{extra}");
     }

@@ -13,3 +13,4 @@ mod passwords;
 mod providers;
 mod signing_out;
 mod step_up;
+mod user_info;

@@ -25,7 +25,7 @@ pub struct Script {
     pub claims: Value,
     /// Further claims for a request with these `acr_values`.
     pub levels: HashMap<String, Value>,
-    /// Its status and body.
+    /// Its status and body. A string is sent as it is, as a JWT.
     pub user_info: Option<(u16, Value)>,
     /// The claims of an access token that is a JWT.
     pub access: Option<Value>,
@@ -109,7 +109,10 @@ impl Script {
             "/userinfo" => self.user_info.clone().unwrap_or((401, json!({}))),
             _ => (404, json!({})),
         };
-        wire.respond(status, "application/json", body.to_string());
+        match body {
+            Value::String(token) => wire.respond(status, "application/jwt", token),
+            body => wire.respond(status, "application/json", body.to_string()),
+        }
     }
 
     fn tokens(&mut self, issuer: &Issuer, request: &Received) -> Option<Value> {
