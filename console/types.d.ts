@@ -38,7 +38,7 @@ export interface Problem {
 
 export interface Diagnostic { severity: "error" | "warning"; file: string; line: number | null; message: string }
 export interface Cut { issuer: string; subject: string; reason: string; route: string; request_id: string; filter?: string }
-export interface Preview { cuts: Cut[]; suspensions?: Cut[]; locks_you_out?: string; diagnostics?: Diagnostic[]; unreached?: string[] }
+export interface Preview { cuts: Cut[]; suspensions?: Cut[]; locks_you_out?: string; diagnostics?: Diagnostic[]; warnings?: string[]; unreached?: string[] }
 
 export interface Sum { value: number; terms: { name: string; value: number; counted: boolean; error?: string }[] }
 

@@ -52,7 +52,7 @@ export function shown(value) {
 
 /** @param {Reference} entity Quoted only where `readEntity` needs it. */
 export function entityName({ type, id }) {
-  const isPlain = !type.includes("::") && id === id.trim() && !/["\r\n]/.test(id);
+  const isPlain = !type.includes("::") && id === id.trim() && !/["\r\n]|::/.test(id);
   return `${type}::${isPlain ? id : JSON.stringify(id)}`;
 }
 
@@ -65,6 +65,8 @@ export function readEntity(text) {
   if (quoted) return { type: quoted[1], id: String(json(quoted[2])) };
   const plain = /^(\w+)::(.+)$/s.exec(text.trim());
   if (!plain) throw new Error(`“${text}” is not an entity: write it like Device::lamp.`);
+  if (/^[A-Za-z_]\w*::/.test(plain[2]))
+    throw new Error(`“${text}” has two readings: put the id in quotes, like City::Door::"vault".`);
   return { type: plain[1], id: plain[2] };
 }
 

@@ -101,7 +101,7 @@ function ask(wanted, call, preview) {
 }
 
 /** @param {Preview} preview */
-function describe({ cuts, suspensions = [], locks_you_out: lockout, diagnostics = [], unreached }) {
+function describe({ cuts, suspensions = [], locks_you_out: lockout, diagnostics = [], warnings = [], unreached }) {
   const wayBack =
     lockout === "revoked"
       ? "It ends your own sign-in."
@@ -112,6 +112,7 @@ function describe({ cuts, suspensions = [], locks_you_out: lockout, diagnostics 
     diagnostics.map(({ line, message }) =>
       notice("warn", h("p", "", line ? `Line ${line}: ${message}` : sentence(message))),
     ),
+    warnings.map((warning) => notice("warn", h("p", "", `Warning: ${warning}`))),
     cuts.length + suspensions.length === 0 &&
       notice(
         "good",

@@ -77,7 +77,7 @@ class Browser:
     async def grant(self, site: Site, party: str, *fields: str) -> Form:
         """Ticks exactly these, or with none presses "Withdraw all". Returns the form as it is shown afterwards."""
         form = (await self.consent_page(site)).form("consent", party=party)
-        saved = await self.submit(form, [("field", name) for name in fields] or [("withdraw", "all")])
+        saved = await self.submit(form, [(f"field.{party}", name) for name in fields] or [("withdraw", party)])
         form = saved.form("consent", party=party)
         ticked = {name for name, is_ticked in form.boxes.items() if is_ticked}
         require(ticked == set(fields), f"the page shows {ticked} for {party}, not {fields}")

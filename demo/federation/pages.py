@@ -10,6 +10,8 @@ from demo.processes import DemoError
 
 @dataclass
 class Form:
+    """A form, or one section of it."""
+
     action: URL
     heading: str = ""
     hidden: dict[str, str] = field(default_factory=dict)
@@ -26,6 +28,7 @@ class Page(HTMLParser):
         self.links: dict[str, URL] = {}
         self._form: Form | None = None
         self._href = ""
+        self._action = address
         # Where in the text each open element began.
         self._starts: dict[str, int] = {}
         self.feed(html.partition("<main>")[2] or html)
@@ -45,8 +48,9 @@ class Page(HTMLParser):
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         given = {name: value or "" for name, value in attrs}
         self._starts[tag] = len(self.text)
-        if tag == "form":
-            self._form = Form(self.address.join(URL(given["action"])))
+        if tag in ("form", "section"):
+            self._action = self.address.join(URL(given["action"])) if tag == "form" else self._action
+            self._form = Form(self._action)
             self.forms.append(self._form)
         elif tag == "a":
             self._href = given["href"]

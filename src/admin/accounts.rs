@@ -10,8 +10,9 @@ use super::Shared;
 use super::change::Call;
 use super::failure::{Failure, Options, Path};
 use super::listing::Page;
+use super::names;
 use super::version::{Expectation, tagged};
-use crate::facts::{Invalid, Record, Revoked, Scope};
+use crate::facts::{Invalid, Linking, Record, Revoked, Scope};
 use crate::monitor::{ChangeError, Edit};
 use crate::sso::secrets;
 
@@ -61,7 +62,9 @@ pub async fn delete<A: Account>(mut call: Call, Path(name): Path<String>) -> Res
         edit.facts.remove_record::<A>(&name).ok_or_else(|| missing::<A>(&name))?;
         let holder = principal::<A>(edit, &name)?;
         let subject = format!("{}/{}", holder.issuer, holder.name);
-        edit.sign_out(holder, edit.now_ms)?;
+        let url = edit.issuers().builtin().map(|issuer| issuer.url().to_owned()).unwrap_or_default();
+        edit.facts.forget_linkings(|half: &Linking| half.first.issuer == url && half.first.subject == holder.name);
+        edit.end_credentials(&holder)?;
         edit.facts.unshare(&subject)?;
         edit.detach(&subject)?;
         Ok(Value::Null)
@@ -90,7 +93,9 @@ pub fn principal<A: Account>(edit: &Edit, name: &str) -> Result<Revoked, Invalid
     Ok(Revoked { issuer: issuer.name().clone(), scope: Scope::Subject, name: A::subject(name).into() })
 }
 
-pub fn checked(claims: Map<String, Value>) -> Result<Map<String, Value>, Failure> {
+/// Refuses the claims that the issuer writes, and warns of groups that no policy would see.
+pub fn checked(call: &mut Call, claims: Map<String, Value>) -> Result<Map<String, Value>, Failure> {
+    call.warnings.add(names::claims(&call.snapshot(), &claims));
     match claims.keys().find(|name| RESERVED_CLAIMS.contains(&name.as_str())) {
         Some(name) => Err(Failure::invalid(format!("the claim `{name}` is set by the issuer"))),
         None => Ok(claims),

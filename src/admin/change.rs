@@ -1,4 +1,4 @@
-//! What all changing calls share: `?dry_run=true`, `If-Match`, the audit line, the answer.
+//! What all changing calls share: `?dry_run=true`, `If-Match`, the audit line, warnings, the answer.
 
 use std::sync::Arc;
 
@@ -8,14 +8,15 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::access::Admin;
 use super::failure::{Failure, Options};
 use super::version::Expectation;
+use super::warnings::{Reply, Warnings};
 use crate::clock::Unix;
 use crate::config::Period;
-use crate::monitor::{Applied, ChangeError, Confirm, Edit, Mode, Monitor, Preview};
+use crate::monitor::{Applied, ChangeError, Confirm, Edit, Mode, Monitor, Preview, Snapshot};
 
 /// A call that changes something.
 pub struct Call {
@@ -23,8 +24,19 @@ pub struct Call {
     name: String,
     pub mode: Mode,
     pub admin: Admin,
+    /// What is known before the change. The edit may find more.
+    pub warnings: Warnings,
     ttl: Option<Period>,
+    replace: bool,
     expectation: Expectation,
+}
+
+/// How a PATCH treats a record that it names.
+#[derive(Clone, Copy)]
+pub enum Records {
+    /// As a JSON merge patch does: members that it does not name stay.
+    Merge,
+    Replace,
 }
 
 #[derive(Deserialize)]
@@ -33,14 +45,32 @@ struct ChangeOptions {
     #[serde(default)]
     dry_run: bool,
     ttl: Option<Period>,
+    #[serde(default)]
+    replace: bool,
+}
+
+impl Records {
+    /// Readies `stored` for a merge of `patch`.
+    pub fn prepare(self, stored: &mut Map<String, Value>, patch: &Map<String, Value>) {
+        if let Self::Replace = self {
+            // Emptied in place, so that setting the same value again changes nothing.
+            stored.iter_mut().filter(|(name, _)| patch.contains_key(*name)).for_each(|(_, old)| *old = Value::Null);
+        }
+    }
+
+    /// Applies `patch` to `stored`.
+    pub fn patch(self, stored: &mut Map<String, Value>, patch: Map<String, Value>) {
+        self.prepare(stored, &patch);
+        crate::config::json::merge(stored, patch);
+    }
 }
 
 impl FromRequestParts<Arc<Monitor>> for Call {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, monitor: &Arc<Monitor>) -> Result<Self, Failure> {
-        let Options(ChangeOptions { dry_run, ttl }) = Options::from_request_parts(parts, monitor).await?;
-        Ok(Self { ttl, ..Self::new(monitor.clone(), parts, dry_run)? })
+        let Options(ChangeOptions { dry_run, ttl, replace }) = Options::from_request_parts(parts, monitor).await?;
+        Ok(Self { ttl, replace, ..Self::new(monitor.clone(), parts, dry_run)? })
     }
 }
 
@@ -56,7 +86,9 @@ impl Call {
             name: format!("{} {}", head.method, head.uri.path()),
             mode: if dry_run { Mode::DryRun } else { Mode::Apply },
             admin: admin.clone(),
+            warnings: Warnings::default(),
             ttl: None,
+            replace: false,
             expectation: Expectation::of(&head.headers).map_err(Failure::malformed)?,
         })
     }
@@ -66,6 +98,21 @@ impl Call {
         std::mem::take(&mut self.expectation)
     }
 
+    /// For a call that patches attributes or claims.
+    pub fn take_records(&mut self) -> Records {
+        if std::mem::take(&mut self.replace) { Records::Replace } else { Records::Merge }
+    }
+
+    /// Whether the call was given a `ttl` that is not taken yet.
+    pub fn has_lifetime(&self) -> bool {
+        self.ttl.is_some()
+    }
+
+    /// The facts and files as they are before the change.
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.monitor.snapshot())
+    }
+
     /// For a call that writes attributes: from the time of the change to the end of their life.
     pub fn take_lifetime(&mut self) -> impl Fn(Unix) -> Option<Unix> + Clone + use<> {
         let ttl = self.ttl.take();
@@ -73,11 +120,11 @@ impl Call {
     }
 
     /// Makes a change whose value is the answer. `detail` is for the audit log: names, never attribute values.
-    pub async fn edit(
+    pub async fn edit<T: Into<Reply>>(
         self,
         status: StatusCode,
         detail: Value,
-        edit: impl FnOnce(&mut Edit) -> Result<Value, ChangeError> + Clone + Send + 'static,
+        edit: impl FnOnce(&mut Edit) -> Result<T, ChangeError> + Clone + Send + 'static,
     ) -> Result<Response, Failure> {
         let mode = self.mode;
         self.run(status, detail, move |monitor, confirm| {
@@ -88,15 +135,18 @@ impl Call {
 
     /// The change and its audit line go together, even if the caller hangs up meanwhile. `change` must confirm
     /// once it has its turn, as it may have waited behind the change that took the caller's right away.
-    pub async fn run(
+    pub async fn run<T: Into<Reply>>(
         self,
         status: StatusCode,
         detail: Value,
-        change: impl FnOnce(&Arc<Monitor>, Confirm<'_>) -> Result<Applied<Value>, ChangeError> + Send + 'static,
+        change: impl FnOnce(&Arc<Monitor>, Confirm<'_>) -> Result<Applied<T>, ChangeError> + Send + 'static,
     ) -> Result<Response, Failure> {
-        let Self { monitor, name, mode, admin, ttl, expectation } = self;
+        let Self { monitor, name, mode, admin, mut warnings, ttl, replace, expectation } = self;
         if ttl.is_some() {
             return Err(Failure::malformed("`ttl` belongs to calls that write attributes"));
+        }
+        if replace {
+            return Err(Failure::malformed("`replace` belongs to a PATCH of attributes or claims"));
         }
         if expectation != Expectation::None {
             return Err(Failure::malformed("this call takes neither If-Match nor If-None-Match"));
@@ -104,8 +154,13 @@ impl Call {
         let answer = move |monitor: &Arc<Monitor>| {
             let applied =
                 change(monitor, &|| admin.confirm(monitor).map_err(|reason| ChangeError::Refused(reason, admin.id)))?;
+            let applied = applied.map(|value| {
+                let reply: Reply = value.into();
+                warnings.add(reply.warnings);
+                reply.body
+            });
             if mode == Mode::DryRun {
-                return Ok(Json(preview(monitor, &admin, applied)).into_response());
+                return Ok((warnings.headers(), Json(preview(monitor, &admin, applied, &warnings))).into_response());
             }
             let cuts = applied.streams_cut();
             monitor.audit.record(
@@ -114,8 +169,8 @@ impl Call {
             );
             let headers = [("x-request-id", admin.id.to_string()), ("x-watchgate-streams-cut", cuts.to_string())];
             Ok(match status {
-                StatusCode::NO_CONTENT => (status, headers).into_response(),
-                _ => (status, headers, Json(applied.value)).into_response(),
+                StatusCode::NO_CONTENT => (status, warnings.headers(), headers).into_response(),
+                _ => (status, warnings.headers(), headers, Json(applied.value)).into_response(),
             })
         };
         monitor.blocking(answer).await
@@ -123,7 +178,7 @@ impl Call {
 }
 
 /// Beside `cuts`, only what there is something to say about.
-fn preview(monitor: &Monitor, admin: &Admin, applied: Applied<Value>) -> Value {
+fn preview(monitor: &Monitor, admin: &Admin, applied: Applied<Value>, warnings: &Warnings) -> Value {
     let Preview { cuts, suspensions, unreached } = monitor.preview(&applied);
     let lockout = (applied.imagined.zip(admin.errand.as_ref()))
         .and_then(|((imagined, _), errand)| errand.verdict(&imagined, monitor.clock.now()).err());
@@ -131,6 +186,7 @@ fn preview(monitor: &Monitor, admin: &Admin, applied: Applied<Value>) -> Value {
         ("suspensions", json!(suspensions)),
         ("locks_you_out", json!(lockout)),
         ("diagnostics", json!(applied.warnings)),
+        ("warnings", json!(warnings)),
         ("unreached", json!(unreached)),
     ];
     let others = others.into_iter().filter(|(_, value)| !value.is_null() && *value != json!([]));

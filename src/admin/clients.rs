@@ -8,7 +8,8 @@ use serde_json::{Map, Value, json};
 use super::accounts::{Account, add, checked, expect, missing, no_randomness, principal};
 use super::change::Call;
 use super::failure::{Body, Failure, Path};
-use crate::config::{check_fetchable, json};
+use super::warnings::Warnings;
+use crate::config::check_fetchable;
 use crate::facts::{Client, Invalid};
 use crate::sso::secrets;
 use crate::unique;
@@ -47,15 +48,18 @@ impl Account for Client {
     }
 }
 
-pub async fn create(call: Call, Body(wanted): Body<NewClient>) -> Result<Response, Failure> {
+pub async fn create(mut call: Call, Body(wanted): Body<NewClient>) -> Result<Response, Failure> {
     let NewClient { name, public, redirect_uris, audiences, scopes, claims } = wanted;
     let secret = new_secret(!public)?;
+    if public && !claims.is_empty() {
+        call.warnings.add(["a public client gets no token for itself, so no token has these claims".to_owned()]);
+    }
     let client = Client {
         secret: secret.as_deref().map(secrets::digest),
         redirect_uris,
         audiences,
         scopes,
-        claims: checked(claims)?,
+        claims: checked(&mut call, claims)?,
     };
     call.edit(StatusCode::CREATED, json!({"name": name}), move |edit| {
         check(&client)?;
@@ -73,8 +77,10 @@ pub async fn patch(
     Path(name): Path<String>,
     Body(patch): Body<ClientPatch>,
 ) -> Result<Response, Failure> {
-    let (secret, claims, expectation) =
-        (new_secret(patch.new_secret)?, checked(patch.claims)?, call.take_expectation());
+    let secret = new_secret(patch.new_secret)?;
+    let claims = checked(&mut call, patch.claims)?;
+    let records = call.take_records();
+    let expectation = call.take_expectation();
     let detail = json!({"new_secret": patch.new_secret, "claims": claims.keys().collect::<Vec<_>>()});
     call.edit(StatusCode::OK, detail, move |edit| {
         expect::<Client>(&expectation, edit, &name)?;
@@ -89,15 +95,17 @@ pub async fn patch(
             scopes: patch.scopes.unwrap_or_else(|| before.scopes.clone()),
             claims: before.claims.clone(),
         };
-        json::merge(&mut client.claims, claims);
+        let mut warnings = Warnings::default();
+        warnings.check_patch(&client.claims, &claims);
+        records.patch(&mut client.claims, claims);
         check(&client)?;
         let keeps_rights =
             (&client.audiences, &client.scopes, &client.claims) == (&before.audiences, &before.scopes, &before.claims);
         if secret.is_some() || !keeps_rights {
-            edit.sign_out(principal::<Client>(edit, &name)?, edit.now_ms)?;
+            edit.end_credentials(&principal::<Client>(edit, &name)?)?;
         }
         let described = with_secret(client.describe(&name), secret);
-        Ok(edit.facts.put_record(&name, client).map(|()| described)?)
+        Ok(edit.facts.put_record(&name, client).map(|()| warnings.with(described))?)
     })
     .await
 }

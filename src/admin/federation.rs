@@ -13,6 +13,8 @@ use smol_str::SmolStr;
 use super::Shared;
 use super::change::Call;
 use super::failure::{Body, Failure, NoOptions, Options, Path};
+use super::names;
+use super::warnings::Warnings;
 use crate::clock;
 use crate::config::{Fields, suggest};
 use crate::facts::{Consent, Dossier, Facts, Hearsay, Invalid, Signal, Trace};
@@ -64,26 +66,36 @@ pub async fn consents(State(monitor): Shared, Path(subject): Path<String>, _: Op
 
 /// For subjects who cannot sign in, such as devices. A person sees on her page who did it.
 pub async fn set_consents(
-    call: Call,
+    mut call: Call,
     Path(subject): Path<String>,
     Body(grants): Body<BTreeMap<String, Fields>>,
 ) -> Result<Response, Failure> {
     let by = call.admin.name.clone();
+    call.warnings.add(names::subject(&call.snapshot(), &subject));
     call.edit(StatusCode::OK, json!(grants), move |edit| {
         let (issuer, _) = subject
             .split_once('/')
             .filter(|(_, sub)| !sub.is_empty())
             .ok_or_else(|| Invalid("write the subject as ISSUER/SUB".to_owned()))?;
         let site = edit.issuers().named(issuer).map_err(Invalid).map(|_| edit.site.clone())?;
+        let mut warnings = Warnings::default();
         for (name, fields) in grants {
             let known = site.config.settings.parties.iter().map(|party| party.name().as_str());
             let party = site
                 .config
                 .party(&name)
                 .ok_or_else(|| Invalid(format!("there is no party named {name:?}{}", suggest(&name, known))))?;
+            let facts = edit.facts.facts();
+            let mut linked = facts.person_of(&subject).into_iter().flat_map(|person| &person.identities);
+            if !fields.is_empty() && !party.may_know(&subject) && !linked.any(|own| party.may_know(own)) {
+                warnings.add([format!("{issuer} is not in `subjects_of` of the party {name}, so it is told nothing")]);
+            }
+            if fields.is_empty() && facts.consent(&subject, &name).is_none() {
+                warnings.add([format!("{subject} has granted {name} nothing, so nothing was withdrawn")]);
+            }
             edit.set_consent(&subject, party, fields, &by)?;
         }
-        Ok(describe(edit.facts.facts(), &subject))
+        Ok(warnings.with(describe(edit.facts.facts(), &subject)))
     })
     .await
 }

@@ -1,9 +1,9 @@
 //! `/v1/keys` and `/v1/tokens`: the built-in issuer's keys, and what they sign.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use axum::{Extension, Json};
 use serde::Deserialize;
@@ -13,9 +13,12 @@ use super::Shared;
 use super::access::Admin;
 use super::change::Call;
 use super::failure::{Body, Failure, NoOptions, Options};
+use super::names;
+use super::warnings::Warnings;
 use crate::config::Period;
-use crate::facts::{Identity, uid};
+use crate::facts::uid;
 use crate::identity::Minter;
+use crate::sso::{NoToken, Sso};
 use crate::{clock, unique};
 
 const TOKEN_LIFETIME: Period = Period::seconds(3600);
@@ -48,22 +51,11 @@ pub async fn rotate(call: Call, Body(Rotation { withdraw }): Body<Rotation>) -> 
 pub async fn mint(
     State(monitor): Shared,
     Extension(admin): Extension<Admin>,
+    Extension(sso): Extension<Arc<Sso>>,
     _: Options<NoOptions>,
     Body(WantedToken { subject, claims, ttl }): Body<WantedToken>,
-) -> Result<Json<Value>, Failure> {
-    // A revocation reaches to the end of its second, and would end a token minted right after it.
-    let (snapshot, now_ms) = (std::sync::Arc::clone(&monitor.snapshot()), monitor.clock.now_ms());
-    let named = snapshot
-        .issuers
-        .builtin()
-        .map(|issuer| Identity::named(uid::new(&uid::SUBJECT, format!("{}/{subject}", issuer.name()))));
-    if named.is_some_and(|named| {
-        snapshot.facts.check_credential(&Identity { issued: now_ms / 1000, ..named }, now_ms / 1000).is_err()
-    }) {
-        tokio::time::sleep(Duration::from_millis((1000 - now_ms % 1000).unsigned_abs())).await;
-    }
-    admin.confirm(&monitor).map_err(|reason| Failure::refused(reason, admin.id))?;
-    let now = monitor.clock.now();
+) -> Result<(HeaderMap, Json<Value>), Failure> {
+    let snapshot = Arc::clone(&monitor.snapshot());
     let issuer = snapshot
         .issuers
         .builtin()
@@ -76,6 +68,14 @@ pub async fn mint(
             "a token lives for at most 90 days, as long as its key is kept; a device should get its own with client credentials",
         ));
     }
+    let id = format!("{}/{subject}", issuer.name());
+    let warnings =
+        Warnings::from_iter(names::subject(&snapshot, &id).into_iter().chain(names::claims(&snapshot, &claims)));
+    let (now, facts) = sso.time_of_issue(uid::new(&uid::SUBJECT, id)).await.map_err(|cause| match cause {
+        NoToken::Blocked => Failure::invalid(format!("this token would be refused: {cause}")),
+        NoToken::TooEarly | NoToken::Unavailable => Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause),
+    })?;
+    admin.confirm(&monitor).map_err(|reason| Failure::refused(reason, admin.id))?;
     let ids = ["sid", "jti"].map(|name| (name.to_owned(), unique::label(20).into()));
     let claims = issuer.claims_for(
         &subject,
@@ -86,6 +86,9 @@ pub async fn mint(
     let identity = issuer
         .imagine(&claims, now)
         .map_err(|rejection| Failure::invalid(format!("this token would be refused: {}", rejection.into_cause())))?;
+    facts
+        .check_credential(&identity, now)
+        .map_err(|reason| Failure::invalid(format!("this token would be refused as {reason}")))?;
     let token = monitor
         .minter
         .sign(&claims)
@@ -96,5 +99,5 @@ pub async fn mint(
     line.as_object_mut().map(|members| members.insert("by".to_owned(), json!(admin.name)));
     monitor.audit.record("token", &line);
     answer.as_object_mut().map(|members| members.insert("token".to_owned(), token.into()));
-    Ok(Json(answer))
+    Ok((warnings.headers(), Json(answer)))
 }

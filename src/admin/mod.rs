@@ -14,6 +14,7 @@ mod failure;
 mod federation;
 mod keys;
 mod listing;
+mod names;
 mod policies;
 mod probes;
 mod revocations;
@@ -22,6 +23,7 @@ mod server;
 mod sharing;
 mod users;
 mod version;
+mod warnings;
 
 use std::sync::Arc;
 

@@ -14,7 +14,7 @@ use super::Shared;
 use super::accounts::{Account, add, checked, expect, missing, no_randomness, principal};
 use super::change::Call;
 use super::failure::{Body, Failure, Path};
-use crate::config::json;
+use super::warnings::Warnings;
 use crate::facts::{SignIn, User};
 use crate::monitor::{ChangeError, Edit};
 use crate::sso::{Sso, secrets};
@@ -60,11 +60,11 @@ impl Account for User {
 }
 
 pub async fn create(
-    call: Call,
+    mut call: Call,
     Extension(sso): Extension<Arc<Sso>>,
     Body(NewUser { name, password, claims }): Body<NewUser>,
 ) -> Result<Response, Failure> {
-    let user = User { password: hash(&sso, password).await?, totp: None, claims: checked(claims)? };
+    let user = User { password: hash(&sso, password).await?, totp: None, claims: checked(&mut call, claims)? };
     call.edit(StatusCode::CREATED, json!({"name": name}), move |edit| add(edit, &name, user)).await
 }
 
@@ -75,7 +75,9 @@ pub async fn patch(
     Path(name): Path<String>,
     Body(patch): Body<UserPatch>,
 ) -> Result<Response, Failure> {
-    let (password, claims) = (hash(&sso, patch.password).await?, checked(patch.claims)?);
+    let password = hash(&sso, patch.password).await?;
+    let claims = checked(&mut call, patch.claims)?;
+    let records = call.take_records();
     let expectation = call.take_expectation();
     call.edit(
         StatusCode::OK,
@@ -85,13 +87,16 @@ pub async fn patch(
             let owner = principal::<User>(edit, &name)?;
             for (id, _) in edit.sign_ins(&owner) {
                 edit.facts.edit_record(&id, |record: &mut SignIn| {
-                    record.claims.as_object_mut().map(|own| json::merge(own, claims.clone()))
+                    record.claims.as_object_mut().map(|own| records.patch(own, claims.clone()))
                 })?;
             }
-            edit_user(edit, &name, password.is_some(), |user| {
-                json::merge(&mut user.claims, claims);
+            let mut warnings = Warnings::default();
+            let described = edit_user(edit, &name, password.is_some(), |user| {
+                warnings.check_patch(&user.claims, &claims);
+                records.patch(&mut user.claims, claims);
                 user.password = password.or(user.password.take());
-            })
+            })?;
+            Ok(warnings.with(described))
         },
     )
     .await
@@ -117,8 +122,16 @@ pub async fn enrol(
 }
 
 pub async fn remove_totp(call: Call, Path(name): Path<String>) -> Result<Response, Failure> {
-    call.edit(StatusCode::NO_CONTENT, Value::Null, move |edit| edit_user(edit, &name, true, |user| user.totp = None))
-        .await
+    call.edit(StatusCode::NO_CONTENT, Value::Null, move |edit| {
+        let mut warnings = Warnings::default();
+        let described = edit_user(edit, &name, true, |user| {
+            if user.totp.take().is_none() {
+                warnings.add([format!("{name} has no authenticator, so this only signs the user out")]);
+            }
+        })?;
+        Ok(warnings.with(described))
+    })
+    .await
 }
 
 fn edit_user(
@@ -132,7 +145,7 @@ fn edit_user(
         .edit_record(name, |user| (change(user), user.describe(name)).1)?
         .ok_or_else(|| missing::<User>(name))?;
     if signs_out {
-        edit.sign_out(principal::<User>(edit, name)?, edit.now_ms)?;
+        edit.end_credentials(&principal::<User>(edit, name)?)?;
     }
     Ok(described)
 }

@@ -7,7 +7,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::Outcome;
-use super::client::{ChangeFlags, ClaimFlags, Client};
+use super::client::{ChangeFlags, ClaimFlags, Client, replacing};
 use super::output::{self, cell, items};
 
 #[derive(Args)]
@@ -75,7 +75,7 @@ impl Clients {
                 }
             },
             Action::Add { name, lists: Lists { redirect_uris, audiences, scopes }, public, claims } => {
-                let body = json!({"name": name, "public": public, "redirect_uris": redirect_uris, "audiences": audiences, "scopes": scopes, "claims": claims.into_map()});
+                let body = json!({"name": name, "public": public, "redirect_uris": redirect_uris, "audiences": audiences, "scopes": scopes, "claims": claims.into_map()?});
                 let done = |made: &Value| {
                     format!(
                         "Added {name}{}",
@@ -91,18 +91,23 @@ impl Clients {
             Action::Set { name, lists, new_secret, claims } => {
                 let [redirect_uris, audiences, scopes] = [lists.redirect_uris, lists.audiences, lists.scopes]
                     .map(|list| Some(list).filter(|list| !list.is_empty()));
+                let claims = claims.into_map()?;
+                if !new_secret && claims.is_empty() && [&redirect_uris, &audiences, &scopes] == [&None; 3] {
+                    return Err("say what to change; --help lists the flags".into());
+                }
+                let request = admin.request(Method::PATCH, &["v1", "clients", &name], &[replacing(&claims)])?;
                 let body = json!({
                     "redirect_uris": redirect_uris,
                     "audiences": audiences,
                     "scopes": scopes,
-                    "claims": claims.into_map(),
+                    "claims": claims,
                     "new_secret": new_secret,
                 });
                 let done = |made: &Value| match new_secret {
                     true => format!("Changed {name}, whose secret is {} from now on", cell(made, "secret")),
                     false => format!("Changed {name}"),
                 };
-                admin.change(admin.request(Method::PATCH, &["v1", "clients", &name], &[])?.json(&body), flags, done)?;
+                admin.change(request.json(&body), flags, done)?;
             }
             Action::Delete { name } => {
                 admin.change(admin.request(Method::DELETE, &["v1", "clients", &name], &[])?, flags, |_| {

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Map, Value, json};
 
-use super::client::{ChangeFlags, Client, assignment, print_attributes};
+use super::client::{ChangeFlags, Client, assignment, into_map, print_attributes, replacing};
 use super::output::{self, cell, items};
 use super::{Outcome, transfer};
 use crate::facts::uid::{self, Reference};
@@ -47,7 +47,7 @@ enum Action {
         /// Removes all its parents
         #[arg(long, conflicts_with = "parents")]
         no_parents: bool,
-        /// How long these attributes count, such as 5m
+        /// How long these attributes count, such as 5m; parents have no lifetime
         #[arg(long)]
         ttl: Option<String>,
     },
@@ -76,7 +76,7 @@ impl Entity {
                     output::table(["ENTITY", "PARENTS", "ATTRIBUTES"], rows, "No entities.");
                 }
             },
-            Action::Get { entity } => match client.send(request(&client, Method::GET, &entity, None)?)?.json() {
+            Action::Get { entity } => match client.send(request(&client, Method::GET, &entity, &[])?)?.json()? {
                 document if flags.json => output::json(&document),
                 document => {
                     print_attributes(document.get("attrs").and_then(Value::as_object), document.get("expires"));
@@ -88,22 +88,18 @@ impl Entity {
                 }
             },
             Action::Set { entity, attributes, parents, no_parents, ttl } => {
-                if entity.kind == "Subject" && !entity.id.contains('/') {
-                    output::note(format_args!(
-                        "warning: a token's subject is named ISSUER/SUB, so no token is Subject::{}",
-                        entity.id
-                    ));
-                }
-                let mut patch = Map::from_iter([("attrs".to_owned(), attributes.into_iter().collect())]);
+                let attributes = into_map(attributes)?;
+                let options = [("ttl", ttl.as_deref()), replacing(&attributes)];
+                let mut patch = Map::from_iter([("attrs".to_owned(), attributes.into())]);
                 patch.extend((no_parents || !parents.is_empty()).then(|| ("parents".to_owned(), json!(parents))));
-                client.change(request(&client, Method::PATCH, &entity, ttl.as_deref())?.json(&patch), flags, |_| {
+                client.change(request(&client, Method::PATCH, &entity, &options)?.json(&patch), flags, |_| {
                     format!("Stored {}", name(&json!(entity)))
                 })?;
             }
             Action::Import(command) => command.run(&client, flags)?,
             Action::Export(command) => command.run(&client, flags)?,
             Action::Delete { entity } => {
-                client.change(request(&client, Method::DELETE, &entity, None)?, flags, |_| {
+                client.change(request(&client, Method::DELETE, &entity, &[])?, flags, |_| {
                     format!("Deleted {}", name(&json!(entity)))
                 })?;
             }
@@ -116,12 +112,23 @@ fn reference(text: &str) -> Result<Reference, String> {
     uid::parse(text).map(|uid| Reference::from(&uid))
 }
 
-fn request(client: &Client, method: Method, entity: &Reference, ttl: Option<&str>) -> Outcome<RequestBuilder> {
-    client.request(method, &["v1", "entities", &entity.kind, &entity.id], &[("ttl", ttl)])
+fn request(
+    client: &Client,
+    method: Method,
+    entity: &Reference,
+    options: &[(&str, Option<&str>)],
+) -> Outcome<RequestBuilder> {
+    client.request(method, &["v1", "entities", &entity.kind, &entity.id], options)
 }
 
+/// An entity's name, with quotes where a command would not read it back without.
 fn name(entity: &Value) -> String {
-    format!("{}::{}", cell(entity, "type"), cell(entity, "id"))
+    let named = Reference { kind: cell(entity, "type"), id: cell(entity, "id") };
+    let plain = format!("{}::{}", named.kind, named.id);
+    match named.uid() {
+        Ok(uid) if uid::parse(&plain).as_ref() != Ok(&uid) => uid.to_string(),
+        _ => plain,
+    }
 }
 
 fn parents(entity: &Value) -> String {

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use reqwest::Method;
 use serde_json::Value;
 
-use super::client::{ChangeFlags, Client, assignment, print_attributes};
+use super::client::{ChangeFlags, Client, assignment, into_map, print_attributes, replacing};
 use super::{Outcome, output};
 
 const PATH: &[&str] = &["v1", "environment"];
@@ -38,8 +38,9 @@ impl Env {
     pub fn run(self, config: &Path) -> Outcome {
         let client = Client::new(config)?;
         if let Some(Action::Set { attributes, ttl }) = self.action {
-            let request =
-                client.request(Method::PATCH, PATH, &[("ttl", ttl.as_deref())])?.json(&Value::from_iter(attributes));
+            let attributes = into_map(attributes)?;
+            let options = [("ttl", ttl.as_deref()), replacing(&attributes)];
+            let request = client.request(Method::PATCH, PATH, &options)?.json(&attributes);
             return client.change(request, &self.flags, |_| "Stored the environment".to_owned());
         }
         match client.get(PATH)? {

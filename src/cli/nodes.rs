@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use clap::Args;
-use reqwest::Method;
 use serde_json::Value;
 
 use super::Outcome;
@@ -20,7 +19,7 @@ pub struct Nodes {
 impl Nodes {
     pub fn run(self, config: &Path) -> Outcome {
         let client = Client::new(config)?;
-        let cluster = client.send(client.request(Method::GET, &["v1", "cluster"], &[])?)?.json();
+        let cluster = client.get(&["v1", "cluster"])?;
         if self.json {
             output::json(&cluster);
         } else {

@@ -12,7 +12,12 @@ pub fn line(text: impl Display) {
 
 /// A line beside the result.
 pub fn note(text: impl Display) {
-    let _ = writeln!(std::io::stderr(), "{text}");
+    super::stderr::write_line(text);
+}
+
+/// A warning beside the result.
+pub fn warn(text: impl Display) {
+    note(format_args!("warning: {}", printable(&text.to_string())));
 }
 
 pub fn json(value: &Value) {
@@ -35,11 +40,7 @@ pub fn items<'a>(object: &'a Value, name: &str) -> &'a [Value] {
 
 /// Prints `empty` when there are no rows.
 pub fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>, empty: &str) {
-    let escape = |cell: String| {
-        cell.chars()
-            .map(|letter| if letter.is_control() { letter.escape_default().to_string() } else { letter.into() })
-            .collect::<String>()
-    };
+    let escape = |cell: String| printable(&cell);
     let rows: Vec<_> = [titles.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(escape)).collect();
     if rows.len() == 1 {
         return line(empty);
@@ -61,6 +62,12 @@ pub fn count(number: usize, one: &str, many: &str) -> String {
 /// Warns if `answer` lacks the streams of some nodes.
 pub fn note_unreached(answer: &Value) {
     for node in items(answer, "unreached").iter().filter_map(Value::as_str) {
-        note(format_args!("warning: the node {node:?} did not answer, so its streams are missing"));
+        warn(format_args!("the node {node:?} did not answer, so its streams are missing"));
     }
+}
+
+fn printable(text: &str) -> String {
+    text.chars()
+        .map(|letter| if letter.is_control() { letter.escape_default().to_string() } else { letter.into() })
+        .collect()
 }

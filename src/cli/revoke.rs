@@ -25,7 +25,7 @@ pub struct Revoke {
     /// A token's id, or a certificate's serial number in hexadecimal
     #[arg(long, group = "what", value_name = "JTI")]
     token: Option<String>,
-    /// Whose subject, session or token it is; needed when there are several issuers
+    /// Whose subject, session or token it is; needed when there are several issuers. With --list, only its revocations
     #[arg(long)]
     issuer: Option<String>,
     /// Also refuse the subject's later tokens, until this is lifted
@@ -77,7 +77,10 @@ impl Revoke {
     }
 
     fn print_all(&self, client: &Client) -> Outcome {
-        let all = client.list("revocations", &[])?;
+        let mut all = client.list("revocations", &[])?;
+        if let Some((issuer, Value::Array(listed))) = self.issuer.as_ref().zip(all.get_mut("revocations")) {
+            listed.retain(|each| cell(each, "issuer") == *issuer);
+        }
         if self.flags.json {
             output::json(&all);
         } else {

@@ -8,8 +8,9 @@ use clap::{Args, Subcommand};
 
 use super::output::{self, count};
 use super::{Outcome, check, store, transfer};
-use crate::clock::Clock;
+use crate::clock::{self, Clock};
 use crate::config::{Loader, Place, text};
+use crate::facts::without_expired;
 use crate::monitor::Monitor;
 use crate::store::{Cluster, Records, Store, backup};
 
@@ -49,6 +50,7 @@ impl State {
                     Some(settings) => Store::connect(settings, PATIENCE)?.records()?,
                     None => Store::read_folder(&folder)?,
                 };
+                let records = without_expired(&records, site.config.settings.sign_in.as_ref(), clock::now());
                 if records.len() == 0 {
                     return Err("the store holds nothing, so nothing was exported".into());
                 }
@@ -103,7 +105,11 @@ fn fill(mut store: Store, wanted: &Records, replace: bool) -> Outcome {
         let held = count(taken, "record", "records");
         return Err(format!("nothing was imported: the store holds {held}; to discard them, add --replace").into());
     }
-    Ok(store.commit(&present.path_to(wanted))?)
+    store.commit(&present.path_to(wanted))?;
+    if let Err(error) = Store::scrub(&store.into()) {
+        output::note(format_args!("warning: what the store held stays in its files until a gateway runs: {error}"));
+    }
+    Ok(())
 }
 
 /// One that was killed seems to be there until its lease has run out. One that runs renews it.

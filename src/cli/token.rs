@@ -28,8 +28,8 @@ pub struct Token {
 impl Token {
     pub fn run(self, config: &Path) -> Outcome {
         let client = Client::new(config)?;
-        let body = json!({"subject": self.subject, "claims": self.claims.into_map(), "ttl": self.ttl});
-        match client.send(client.request(Method::POST, &["v1", "tokens"], &[])?.json(&body))?.json() {
+        let body = json!({"subject": self.subject, "claims": self.claims.into_map()?, "ttl": self.ttl});
+        match client.send(client.request(Method::POST, &["v1", "tokens"], &[])?.json(&body))?.json()? {
             answer if self.json => output::json(&answer),
             answer => output::line(output::cell(&answer, "token")),
         }

@@ -10,7 +10,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::Outcome;
-use super::client::{ChangeFlags, ClaimFlags, Client};
+use super::client::{ChangeFlags, ClaimFlags, Client, replacing};
 use super::output::{self, cell, items};
 use crate::config::text;
 use crate::sso::secrets;
@@ -75,16 +75,18 @@ impl User {
         match self.action.unwrap_or(Action::List) {
             Action::List => print_all(&client.list("users", &[])?, flags.json),
             Action::Add { name, claims, password } => {
+                let claims = claims.into_map()?;
                 let (password, shown) = password.obtain()?;
-                let body = json!({"name": name, "password": password, "claims": claims.into_map()});
+                let body = json!({"name": name, "password": password, "claims": claims});
                 client.change(call(Method::POST, &[])?.json(&body), flags, |_| format!("Added {name}{shown}"))?;
             }
             Action::Set { name, claims } => {
-                client.change(
-                    call(Method::PATCH, &[&name])?.json(&json!({"claims": claims.into_map()})),
-                    flags,
-                    |_| format!("Changed {name}"),
-                )?;
+                let claims = claims.into_map()?;
+                if claims.is_empty() {
+                    return Err("say what to change, with --claim or --group".into());
+                }
+                let request = client.request(Method::PATCH, &["v1", "users", &name], &[replacing(&claims)])?;
+                client.change(request.json(&json!({"claims": claims})), flags, |_| format!("Changed {name}"))?;
             }
             Action::Password { name, password } => {
                 let (password, shown) = password.obtain()?;

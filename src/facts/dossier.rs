@@ -66,6 +66,17 @@ pub struct Heard {
 impl Dossier {
     pub const OWN: &str = "";
 
+    /// Without the networks and devices that are forgotten by `now`. `None` when it has no such.
+    pub(super) fn without_forgotten(&self, now: Unix) -> Option<Self> {
+        let mut all = self.sources.values().flat_map(|said| said.networks.0.iter().chain(said.devices.0.iter()));
+        let mut dossier = all.any(|seen| !seen.is_remembered(now)).then(|| self.clone())?;
+        for said in dossier.sources.values_mut() {
+            said.networks.0.keep_remembered(now);
+            said.devices.0.keep_remembered(now);
+        }
+        Some(dossier)
+    }
+
     /// A subject's key is its id. No issuer's name holds a `#`.
     pub fn key(Revoked { issuer, scope, name }: &Revoked) -> String {
         format!("{issuer}{}{name}", if *scope == Scope::Subject { '/' } else { '#' })

@@ -83,12 +83,16 @@ impl Facts {
     fn set_entity(&mut self, uid: Arc<Uid>, entity: Option<Arc<Entity>>) -> bool {
         let filed = |entity: &Arc<Entity>| Some((SmolStr::from(entity.owner()?.0), Some(uid.clone())));
         let after = entity.as_ref().and_then(filed);
+        let ending = |entity: &Arc<Entity>| Some((entity.first_end?, uid.clone()));
+        let next_end = entity.as_ref().and_then(ending);
         let before = match entity {
             Some(entity) => self.entities.insert(uid.clone(), entity),
             None => self.entities.remove(&uid),
         };
         before.as_ref().and_then(filed).map(|entry| self.owned.remove(&entry));
         self.owned.extend(after);
+        before.as_ref().and_then(ending).map(|entry| self.expiring.remove(&entry));
+        self.expiring.extend(next_end);
         before.is_some()
     }
 
@@ -114,8 +118,10 @@ impl Facts {
 
 fn stored_entity(uid: Option<&Uid>, text: &str, schema: Option<&Schema>, now: Unix) -> Result<Arc<Entity>, String> {
     let way_out = "start with the earlier schema.cedarschema, or with none, and change or delete it first";
-    let entity = Entity::new(uid, &parse::<Document>(text)?.at_time(now), schema);
-    entity.map(Arc::new).map_err(|cause| format!("{cause}; {way_out}"))
+    let document = parse::<Document>(text)?;
+    let first_end = document.first_end();
+    let entity = Entity::new(uid, &document.at_time(now), schema);
+    entity.map(|entity| Arc::new(Entity { first_end, ..entity })).map_err(|cause| format!("{cause}; {way_out}"))
 }
 
 fn parse<'a, T: serde::Deserialize<'a>>(text: &'a str) -> Result<T, String> {
@@ -155,7 +161,7 @@ impl Draft {
         let entity =
             Entity::new(Some(uid), document, facts.schema.as_deref()).map_err(|cause| format!("{uid}: {cause}"))?;
         match facts.entity(uid) {
-            Some(old) if old.json == entity.json => return Ok(()),
+            Some(old) if old.is_stored_as(&entity) => return Ok(()),
             None if facts.entities.len() >= MAX_ENTITIES => {
                 return Err(format!("the limit of {MAX_ENTITIES} entities is reached").into());
             }
@@ -165,7 +171,11 @@ impl Draft {
         // An owner's rules go with the ownership, so that they cannot come back with it unnoticed.
         let goes_on =
             |(id, expires): (&str, Unix)| expires > self.0.now && entity.owner().is_some_and(|(new, _)| new == id);
-        let changes_hands = facts.entities.get(uid).and_then(|old| old.owner()).is_some_and(|old| !goes_on(old));
+        let changes_hands = facts.entities.get(uid).is_some_and(|old| match old.owner() {
+            Some(owner) => !goes_on(owner),
+            // An owner whose lifetime was over when the record was read is not among the attributes.
+            None => old.first_end.is_some(),
+        });
         facts.set_entity(Arc::new(uid.clone()), Some(Arc::new(entity)));
         if changes_hands {
             self.remove_record::<Sharing>(&Sharing::key(uid));
@@ -195,7 +205,7 @@ impl Draft {
         let mut document = self.facts().environment.document(now);
         edit(&mut document);
         let new = Entity::new(None, &document, self.facts().schema.as_deref())?;
-        if new.json != self.facts().environment.json {
+        if !self.facts().environment.is_stored_as(&new) {
             self.write(Write { kind: Kind::Environment, key: String::new(), value: Some(new.json.to_string()) });
             self.set_environment(Arc::new(new));
         }
@@ -245,6 +255,17 @@ impl Draft {
         );
         self.0.facts.add_revocation(revocation);
         Ok(())
+    }
+
+    /// Marks the revocations of `revoked` that this draft stores as [irreversible](Revocation::irreversible).
+    pub fn make_irreversible(&mut self, revoked: &Revoked) {
+        for write in &mut self.0.writes {
+            let made = self.0.facts.revocation(&write.key).filter(|_| write.kind == Kind::Revocation);
+            let Some(made) = made.filter(|made| made.revoked == *revoked) else { continue };
+            let marked = Revocation { irreversible: true, ..made.clone() };
+            write.value = Some(serde_json::json!(marked).to_string());
+            self.0.facts.add_revocation(marked);
+        }
     }
 
     pub fn lift(&mut self, id: &str) -> Option<Arc<Revocation>> {
@@ -318,8 +339,10 @@ impl Draft {
     pub fn use_schema(&mut self, schema: Option<Arc<Schema>>, now: Unix) -> Result<(), Invalid> {
         let mut facts = self.facts().clone();
         if facts.schema.as_ref().map(|old| &old.text) != schema.as_ref().map(|new| &new.text) {
-            let retype =
-                |uid, entity: &Entity| Entity::new(uid, &entity.document(now), schema.as_deref()).map(Arc::new);
+            let retype = |uid, entity: &Entity| {
+                let retyped = Entity::new(uid, &entity.document(now), schema.as_deref());
+                retyped.map(|retyped| Arc::new(Entity { first_end: entity.first_end, ..retyped }))
+            };
             for (uid, entity) in &self.facts().entities {
                 let retyped = retype(Some(uid), entity).map_err(|cause| format!("the stored {uid}: {cause}"))?;
                 facts.set_entity(uid.clone(), Some(retyped));

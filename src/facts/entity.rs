@@ -30,9 +30,11 @@ pub struct Document {
 #[derive(Debug, Default)]
 pub struct Entity {
     /// Sorted by name.
-    attributes: Box<[Attribute]>,
+    pub(super) attributes: Box<[Attribute]>,
     pub parents: Box<[Uid]>,
     pub(super) json: Box<str>,
+    /// The first end of a lifetime in its stored record, which may hold attributes that were over when it was read.
+    pub(super) first_end: Option<Unix>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -69,7 +71,7 @@ impl Entity {
             }
         }
         attributes.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(Self { attributes: attributes.into(), parents, json: json.into() })
+        Ok(Self { attributes: attributes.into(), parents, json: json.into(), first_end: document.first_end() })
     }
 
     /// The value that a stored attribute would have.
@@ -89,6 +91,11 @@ impl Entity {
             }
         };
         typed().map_err(|cause| format!("attribute {name:?}: {cause}"))
+    }
+
+    /// Whether storing `other` in its place would leave its record as it is.
+    pub(super) fn is_stored_as(&self, other: &Self) -> bool {
+        self.json == other.json && self.first_end == other.first_end
     }
 
     /// Also one whose lifetime is over.
@@ -112,6 +119,11 @@ impl Document {
     pub fn at_time(mut self, now: Unix) -> Self {
         self.expires.retain(|name, expires| *expires > now || self.attrs.shift_remove(name).is_none());
         self
+    }
+
+    /// The second in which the first of its lifetimes ends.
+    pub fn first_end(&self) -> Option<Unix> {
+        self.expires.values().copied().min()
     }
 
     /// Merges `patch` into the attributes. Those it names live until `expires`, or for good.

@@ -9,6 +9,7 @@ mod claims;
 mod dossier;
 mod draft;
 mod entity;
+mod expiry;
 mod identity;
 mod observed;
 mod outbox;
@@ -36,6 +37,7 @@ pub use claims::Claim;
 pub use dossier::{Dossier, Heard, Hearsay, Link, Signal};
 pub use draft::{Change, Draft, Invalid, News};
 pub use entity::{Document, Entity, RESERVED};
+pub use expiry::without_expired;
 use foldhash::fast::RandomState;
 pub use identity::{EMAIL, EVENT_ID, Identity, Unread};
 pub use observed::Observed;
@@ -65,6 +67,8 @@ pub struct Facts {
     entities: Map<Arc<Uid>, Arc<Entity>>,
     /// Entities by the id of their owner. `None` is only ever the start of a range.
     owned: imbl::OrdSet<(SmolStr, Option<Arc<Uid>>)>,
+    /// The entities that have an attribute with a lifetime, by the first end of one.
+    expiring: imbl::OrdSet<(Unix, Arc<Uid>)>,
     behaviour: Map<Arc<Uid>, Arc<Behaviour>>,
     pub answers: imbl::OrdMap<Inquiry, Answer>,
     tables: records::Tables,

@@ -20,6 +20,9 @@ pub struct Revocation {
     /// It was stored no earlier than this, where that is later than `at_ms`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub not_before: Option<Unix>,
+    /// It stands for a deleted account or a replaced credential, so lifting it would undo that change's purpose.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub irreversible: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -43,6 +46,11 @@ impl Revocation {
     /// How the id of a block starts that a signal source asked for.
     pub const FROM_SOURCE: &str = "ssf-";
 
+    /// Whether signing out, or a change that signs out, made it.
+    pub fn is_sign_out(&self) -> bool {
+        self.id.starts_with("out-")
+    }
+
     pub fn new(revoked: Revoked, block: bool, at_ms: i64) -> Self {
         // The time comes first, so that ids sort by age.
         Self {
@@ -52,12 +60,14 @@ impl Revocation {
             at_ms,
             ahead: Vec::new(),
             not_before: None,
+            irreversible: false,
         }
     }
 
     /// This one, ending also what `other` of the same id does. `None` when it does so already.
     pub fn widened_by(&self, other: &Self) -> Option<Self> {
-        let mut wide = Self { at_ms: self.at_ms.max(other.at_ms), ..self.clone() };
+        let irreversible = self.irreversible || other.irreversible;
+        let mut wide = Self { at_ms: self.at_ms.max(other.at_ms), irreversible, ..self.clone() };
         wide.ahead
             .extend(other.ahead.iter().filter(|issued| **issued > wide.at_ms / 1000 && !self.ahead.contains(issued)));
         Some(wide).filter(|wide| wide != self)

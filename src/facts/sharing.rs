@@ -58,6 +58,11 @@ impl Sharing {
 }
 
 impl SharingRule {
+    /// Whether the two differ at most in their ids.
+    pub fn says_the_same(&self, other: &Self) -> bool {
+        *self == Self { id: self.id.clone(), ..other.clone() }
+    }
+
     /// The `until` of a rule with this last day. The error is a sentence.
     pub fn end_of(day: &str, zone: &TimeZone) -> Result<Unix, &'static str> {
         let next = day.parse().and_then(Date::tomorrow).and_then(|next| zone.to_timestamp(next.into()));

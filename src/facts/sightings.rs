@@ -69,6 +69,11 @@ impl Sightings {
         self.0.iter()
     }
 
+    /// Drops those that are forgotten by `now`.
+    pub(super) fn keep_remembered(&mut self, now: Unix) {
+        self.0.retain(|each| each.is_remembered(now));
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 use smol_str::SmolStr;
 
+use super::{Draft, Facts};
 use crate::clock::Unix;
+use crate::config::SignInConfig;
 
 /// A person of the built-in issuer.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -103,11 +105,60 @@ pub struct Live {
     pub refreshing: tokio::sync::Mutex<Unix>,
 }
 
+impl Facts {
+    /// Whether the built-in issuer has a user or a client with this `sub`.
+    pub fn has_account(&self, sub: &str) -> bool {
+        match sub.strip_prefix(&Client::subject("")) {
+            Some(client) => self.record::<Client>(client).is_some(),
+            None => self.record::<User>(sub).is_some(),
+        }
+    }
+}
+
+impl Draft {
+    /// Removes the unfinished links that `is_meant` picks.
+    pub fn forget_linkings(&mut self, is_meant: impl Fn(&Linking) -> bool) {
+        for (key, _) in self.facts().records::<Linking>().clone().iter().filter(|(_, each)| is_meant(each)) {
+            self.remove_record::<Linking>(key);
+        }
+    }
+}
+
 impl SignIn {
     /// The names of the claims that only the user info has had.
     pub fn claims_of_user_info(&self) -> Vec<&str> {
         let Some(Refresh { sources: [access, user_info, id], .. }) = &self.refresh else { return Vec::new() };
         user_info.iter().filter(|name| !access.contains(name) && !id.contains(name)).map(String::as_str).collect()
+    }
+
+    /// The second in which it ends, by its idle or its absolute limit.
+    pub fn end(&self, settings: &SignInConfig) -> Unix {
+        (self.started_ms / 1000 + settings.lifetime()).min(self.used + settings.idle())
+    }
+}
+
+impl Spent {
+    /// After a code's end, in case a clock is behind or is set back.
+    const REMEMBERED_SECONDS: i64 = 3600;
+
+    /// The key for the code with this end and id.
+    pub fn key(end: Unix, id: &str) -> String {
+        format!("{end:012}-{id}")
+    }
+
+    /// Whether the code with this key need not be remembered any longer.
+    pub fn is_over(key: &str, now: Unix) -> bool {
+        *key < *Self::key(now - Self::REMEMBERED_SECONDS, "")
+    }
+}
+
+impl Linking {
+    /// How long it lasts, and how old each of the two sign-ins may be.
+    pub const SECONDS: i64 = 600;
+
+    /// Whether it is too late to finish it.
+    pub fn is_over(&self, now: Unix) -> bool {
+        now - self.at_ms / 1000 >= Self::SECONDS
     }
 }
 

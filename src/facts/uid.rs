@@ -42,14 +42,28 @@ pub fn kind(text: &str) -> Result<EntityType, String> {
     parsed.ok_or_else(|| format!("{text:?} is not an entity type: write a word like `Device`"))
 }
 
-/// `Type::id` or `Type::"id"`, as people type it.
+/// Reads `Type::id` or `Type::"id"`, as people type it. A type in a namespace needs the quotes.
 pub fn parse(text: &str) -> Result<Uid, String> {
     if text.ends_with('"') && text.contains("::\"") && text.len() <= MAX_TYPE_BYTES + MAX_ID_BYTES {
         return text.parse().map_err(|error| format!("{text} is not an entity: {error}"));
     }
     let (kind, id) =
         text.split_once("::").ok_or_else(|| format!("{text:?} is not an entity: write it like Device::lamp"))?;
-    Reference { kind: kind.to_owned(), id: id.to_owned() }.uid()
+    let uid = Reference { kind: kind.to_owned(), id: id.to_owned() }.uid()?;
+    match id.rsplit_once("::").filter(|_| may_continue_type(kind, id)) {
+        Some((inner, last)) => Err(format!(
+            "{text} has two readings: write {kind}::{inner}::{last:?} for a type in a namespace, or {kind}::{id:?}"
+        )),
+        None => Ok(uid),
+    }
+}
+
+/// Whether `id` starts like the rest of a type in the namespace `first`. `urn::x` and `fe80::1` after `Device` do not.
+fn may_continue_type(first: &str, id: &str) -> bool {
+    let is_capital = |word: &str| word.starts_with(|letter: char| letter.is_ascii_uppercase());
+    let Some((next, _)) = id.split_once("::") else { return false };
+    let mut inner = id.rsplit("::").skip(1);
+    kind(next).is_ok() && (!is_capital(first) || inner.any(is_capital)) && id.parse::<std::net::Ipv6Addr>().is_err()
 }
 
 impl Reference {
@@ -70,4 +84,22 @@ impl From<&Uid> for Reference {
 #[expect(clippy::expect_used, reason = "it is called with constants only")]
 fn built_in(name: &str) -> EntityType {
     kind(name).expect("a valid type name")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_may_be_in_a_namespace_needs_quotes() {
+        for text in ["City::Door::vault", "city::door::vault", "City::north::Door::7", "Device::Hall::lamp"] {
+            assert!(parse(text).unwrap_err().contains("two readings"), "{text}");
+        }
+        let plain = ["Device::fe80::1", "Device::FE80::1", "Device::::1", "Device::urn::x", "Subject::city/A::b"];
+        for text in plain {
+            let Reference { kind, id } = Reference::from(&parse(text).unwrap());
+            assert_eq!(Some((kind.as_str(), id.as_str())), text.split_once("::"));
+        }
+        assert_eq!(Reference::from(&parse(r#"City::Door::"vault""#).unwrap()).kind, "City::Door");
+    }
 }

@@ -11,7 +11,7 @@ use super::unsaved::Unsaved;
 use super::{Site, Snapshot, Terms};
 use crate::clock::Unix;
 use crate::config::Problem;
-use crate::facts::{Change, Draft, FactKey, Invalid};
+use crate::facts::{Change, Draft, FactKey, Invalid, Revoked};
 use crate::identity::{Issuers, Ring};
 use crate::reason::Reason;
 use crate::store::{StoreError, Write};
@@ -132,6 +132,13 @@ impl Edit {
             self.stored = policies::compile_all(self.facts.facts()).map_err(|errors| Invalid(unfit(&errors)))?;
         }
         (self.site, self.has_new_rules) = (site, true);
+        Ok(())
+    }
+
+    /// Signs out the holder of an account that is deleted or gets a new credential, in a way that cannot be lifted.
+    pub fn end_credentials(&mut self, holder: &Revoked) -> Result<(), Invalid> {
+        self.sign_out(holder.clone(), self.now_ms)?;
+        self.facts.make_irreversible(holder);
         Ok(())
     }
 

@@ -1,7 +1,8 @@
-//! Drops revocations whose tokens must have expired, and raises their issuer's floor in the same change.
+//! Removes what has had its time: values past their lifetime, and revocations whose tokens must have expired. With
+//! those it raises their issuer's floor in the same change.
 //!
-//! Age is measured by the issuer's tokens and not by the gateway's clock, so no step of that clock prunes
-//! anything. Every edit only raises a number or lifts what is due, so several nodes may prune at once.
+//! A revocation's age is measured by the issuer's tokens and not by the gateway's clock, so no step of that clock
+//! prunes one. Every edit only raises a number or lifts what is due, so several nodes may prune at once.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -12,7 +13,12 @@ use super::{ChangeError, Edit, Mode, Monitor};
 use crate::clock::Unix;
 use crate::facts::{Retention, Revocation};
 use crate::identity::Issuer;
+use crate::store::Store;
 
+/// How often values past their lifetime are removed, and deleted ones erased from the store's files.
+const ERASE_EVERY: Duration = Duration::from_secs(10);
+/// A revocation waits for at most one batch.
+const EXPIRED_AT_ONCE: usize = 256;
 const LONGEST_PAUSE_SECONDS: i64 = 600;
 /// No other change waits long behind one of this size.
 const LIFTED_AT_ONCE: usize = 1000;
@@ -24,8 +30,13 @@ impl Monitor {
     /// Runs for ever.
     pub(super) fn keep_pruning(&self) {
         let mut last = Instant::now();
+        let mut erased = last;
         loop {
             std::thread::sleep(Duration::from_secs(1));
+            if erased.elapsed() >= ERASE_EVERY {
+                erased = Instant::now();
+                self.erase();
+            }
             let shortest = self.snapshot().issuers.all().map(|issuer| issuer.config.keep_revocations()).min();
             let elapsed = last.elapsed().as_secs().cast_signed();
             if shortest.is_some_and(|keep| elapsed >= (keep / 4).min(LONGEST_PAUSE_SECONDS)) {
@@ -35,6 +46,32 @@ impl Monitor {
                 }
             }
         }
+    }
+
+    /// Removes the values whose lifetime is over, and erases deleted ones from the store's files. Blocks.
+    fn erase(&self) {
+        if let Err(error) = self.remove_expired() {
+            tracing::error!("values past their lifetime were not removed: {error}");
+        }
+        if let Err(error) = Store::scrub(&self.store) {
+            tracing::error!("deleted values were not erased: {error}");
+        }
+    }
+
+    fn remove_expired(&self) -> Result<(), ChangeError> {
+        if !self.is_elder() {
+            return Ok(());
+        }
+        let expired = self.snapshot.load_full().facts.expired(self.clock.now());
+        for batch in expired.chunks(EXPIRED_AT_ONCE) {
+            self.change(Mode::Own, |edit| {
+                let now = edit.now();
+                Ok(batch.iter().try_for_each(|record| edit.facts.expire(record, now))?)
+            })?;
+            // The lock is not fair, so a change that waits for it is let in first.
+            parking_lot::MutexGuard::unlock_fair(self.store.lock());
+        }
+        Ok(())
     }
 
     /// `elapsed` is the real time since the last call, in seconds.

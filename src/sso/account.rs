@@ -10,6 +10,11 @@ use crate::config::{SignOut, check_fetchable};
 use crate::facts::{Identity, Revoked, Scope, SignIn, User};
 use crate::monitor::{Edit, Mode};
 
+/// A new password ends the sign-in, so a double click comes here too.
+const NOT_TAKEN: &str = "Nothing was changed. (If you sent this form twice, your new password counts already.)";
+const ONLY_HERE: &str =
+    "The sign-in in this browser had already ended. To sign out your other devices, sign in and sign out again.";
+
 impl Context<'_> {
     /// `GET /` and `GET /sign-out`, which signs nobody out: any page can make a browser follow a link.
     pub(super) async fn account(&self) -> Outcome {
@@ -53,7 +58,8 @@ impl Context<'_> {
                 .map(|(scope, name)| Revoked { issuer: identity.issuer.clone(), scope, name: name.clone() });
             let (ahead, own) = (self.sso.issued_ahead(&subject).await, identity.sign_in.clone());
             let end = move |edit: &mut Edit| {
-                super::linking::forget(edit, |half| Some(&half.first_id) == own.as_ref());
+                // Signing out need not revoke anything, and must not leave her half of a link to the next person.
+                edit.facts.forget_linkings(|half| Some(&half.first_id) == own.as_ref());
                 edit.sign_ins(&session).iter().for_each(|(id, _)| drop(edit.facts.remove_record::<SignIn>(id)));
                 // Another provider keeps its session id for the next sign-in, so that id is not revoked.
                 let revoked = if everywhere { Some(subject) } else { is_builtin.then_some(session) };
@@ -68,10 +74,10 @@ impl Context<'_> {
             };
             let applied = self.sso.monitor.change_async(Mode::Apply, end).await.map_err(failed)?;
             self.sso.record("sign_out", self.visit, json!({"issuer": identity.issuer, "subject": identity.subject, "session": identity.session, "streams_cut": applied.streams_cut()}));
-            page = page.text(if everywhere {
-                "On every site and every device."
-            } else {
-                "On every site in this browser."
+            page = page.text(match self.settings.sign_out {
+                _ if everywhere => "On every site and every device.",
+                SignOut::Everywhere => ONLY_HERE,
+                _ => "On every site in this browser.",
             });
 
             if let Some((source, client)) = issuer.source.as_ref().zip(issuer.config.sign_in.as_ref())
@@ -89,6 +95,8 @@ impl Context<'_> {
             page = self
                 .page("You are not signed in here")
                 .link("Sign out of the other sites", format!("{}{PREFIX}/sign-out", self.home));
+        } else if self.settings.sign_out == SignOut::Everywhere {
+            page = page.text(ONLY_HERE);
         }
         Ok(self.clear_sign_in(page.link("Sign in again", format!("{PREFIX}/sign-in")).respond(StatusCode::OK)))
     }
@@ -96,10 +104,13 @@ impl Context<'_> {
     /// `/new-password`. Passwords are typed on the home origin only. A new one ends all that the old one opened.
     pub(super) async fn new_password(&self) -> Outcome {
         if !self.is_home() {
-            return Ok(redirect(&format!("{}{PREFIX}/new-password", self.home)));
+            return Ok(self.lead_home("/new-password"));
         }
         let Some(caller) = self.signed_in().await.filter(|caller| self.has_password(&caller.identity)) else {
-            return Ok(redirect(&format!("{PREFIX}/")));
+            return match self.visit.method == Method::POST {
+                true => self.sign_in_first(&format!("{PREFIX}/sign-in"), None, NOT_TAKEN),
+                false => Ok(redirect(&format!("{PREFIX}/"))),
+            };
         };
         let form =
             |(status, error)| self.page("Change your password").error(error).form(Form::NewPassword).respond(status);
@@ -118,15 +129,12 @@ impl Context<'_> {
         let store = move |edit: &mut Edit| {
             let replace = |user: &mut User| user.password == before && user.password.replace(hash).is_some();
             let changed = edit.facts.edit_record(&subject.name, replace)? == Some(true);
-            Ok(if changed { edit.sign_out(subject, edit.now_ms).map(|()| true)? } else { false })
+            Ok(if changed { edit.end_credentials(&subject).map(|()| true)? } else { false })
         };
-        self.sso
-            .monitor
-            .change_async(Mode::Apply, store)
-            .await
-            .ok()
-            .filter(|applied| applied.value)
-            .ok_or_else(|| self.unavailable())?;
+        if !self.sso.monitor.change_async(Mode::Apply, store).await.map_err(|_| self.unavailable())?.value {
+            let why = "If you sent this form twice, your new password counts. If not, someone else has set one.";
+            return Err(self.stop(StatusCode::CONFLICT, "Your password has just been changed", why).into());
+        }
         self.sso.record(
             "password_changed",
             self.visit,

@@ -16,10 +16,6 @@ use crate::unique;
 const SECONDS: i64 = 60;
 /// So that a code's length does not give away that of a name in it.
 const PADDED_TO: usize = 256;
-/// After a code's end, in case a clock is behind or is set back.
-const REMEMBERED_SECONDS: i64 = 3600;
-/// Each use forgets up to so many, which is more than it adds.
-const FORGOTTEN_AT_ONCE: usize = 16;
 
 /// The codes for one purpose.
 pub struct Codes<T>(&'static str, PhantomData<T>);
@@ -38,15 +34,10 @@ impl<T: Serialize + DeserializeOwned> Codes<T> {
     pub async fn redeem(&self, monitor: &Arc<Monitor>, code: &str) -> Option<T> {
         let opened = monitor.sealer.open::<(String, Unix, T, String)>(self.0, code);
         let (id, end, value, _) = opened.filter(|(_, end, ..)| monitor.clock.now() < *end)?;
-        let key = format!("{end:012}-{id}");
+        let key = Spent::key(end, &id);
         let spend = move |edit: &mut Edit| {
-            let (spent, long_ago) = (edit.facts.facts().records::<Spent>().clone(), edit.now() - REMEMBERED_SECONDS);
-            if spent.contains_key(key.as_str()) {
+            if edit.facts.facts().record::<Spent>(&key).is_some() {
                 return Ok(false);
-            }
-            let long_ago = format!("{long_ago:012}");
-            for old in spent.keys().take(FORGOTTEN_AT_ONCE).take_while(|old| old.as_str() < long_ago.as_str()) {
-                edit.facts.remove_record::<Spent>(old);
             }
             Ok(edit.facts.put_record(&key, Spent {}).map(|()| true)?)
         };

@@ -19,16 +19,6 @@ use crate::monitor::{ChangeError, Edit, Mode, Remedy};
 use crate::reason::Reason;
 use crate::unique;
 
-/// How old each of the two sign-ins may be.
-const FRESH_SECONDS: i64 = 600;
-
-/// Signing out need not revoke anything, and must not leave her half of a link to the next person.
-pub(super) fn forget(edit: &mut Edit, is_over: impl Fn(&Linking) -> bool) {
-    for (key, _) in edit.facts.facts().records::<Linking>().clone().iter().filter(|(_, each)| is_over(each)) {
-        edit.facts.remove_record::<Linking>(key);
-    }
-}
-
 impl Context<'_> {
     /// `/link`. A POST without a proof sets out; a GET with one asks; a POST with one links.
     pub(super) async fn link(&self) -> Outcome {
@@ -98,7 +88,7 @@ impl Context<'_> {
             let (at_ms, first) = (edit.now_ms, edit.facts.facts().record::<SignIn>(&first_id));
             let first = first.ok_or_else(|| ChangeError::Missing("the sign-in has ended".to_owned()))?;
             let first = Arc::new(SignIn { refresh: None, ..SignIn::clone(first) });
-            forget(edit, |each| each.first_id == first_id || at_ms - each.at_ms >= FRESH_SECONDS * 1000);
+            edit.facts.forget_linkings(|each| each.first_id == first_id);
             let half = Linking { first_id: first_id.clone(), first, mark: marked.clone(), at_ms, second: None };
             Ok(edit.facts.put_record(&key, half)?)
         };
@@ -110,7 +100,7 @@ impl Context<'_> {
     /// Who began the link that is stored as `key`, if `second` is the sign-in that this browser came back with.
     async fn first_half(&self, key: &str, second: &Identity) -> Option<Arc<Caller>> {
         let half = self.sso.monitor.snapshot().facts.record::<Linking>(key).cloned().filter(|half| {
-            self.now() - half.at_ms / 1000 < FRESH_SECONDS
+            !half.is_over(self.now())
                 && self.held_mark(&half.mark).is_some()
                 && second.first_seen_ms >= half.at_ms
                 && self.is_fresh(second)
@@ -126,7 +116,7 @@ impl Context<'_> {
     }
 
     fn is_fresh(&self, identity: &Identity) -> bool {
-        identity.authenticated.is_some_and(|at| self.now() - at < FRESH_SECONDS)
+        identity.authenticated.is_some_and(|at| self.now() - at < Linking::SECONDS)
     }
 }
 

@@ -11,6 +11,7 @@ mod consent;
 mod cookies;
 mod devices;
 mod finish;
+mod forms;
 mod issuer;
 mod journey;
 mod linking;
@@ -26,6 +27,7 @@ use std::sync::Arc;
 pub use codes::Codes;
 pub use cookies::{comes_from, is_our_cookie, sign_in_id};
 use http::{Method, StatusCode};
+pub use issuer::NoToken;
 use visit::Context;
 pub use visit::{Outcome, Response, Visit, bearer_token, respond, with_query};
 

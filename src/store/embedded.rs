@@ -7,20 +7,32 @@
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
 use super::record::sum_of;
+use super::scrub::Pages;
 use super::{Kind, Records, StoreError, Write};
 
 /// Raise this with a migration in `migrate`, and add a folder that the old version wrote to the tests.
 pub(super) const FORMAT: i64 = 2;
 const DATABASE: &str = "watchgate.db";
 const LOCK: &str = "lock";
+/// The `application_id` of a database whose free pages hold nothing.
+const ZEROED: i32 = i32::from_be_bytes(*b"WGT0");
+/// How long a statement waits for another process's lock.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Embedded {
     database: Connection,
+    /// Absent in memory. It is dropped after `database`.
+    pages: Option<Pages>,
+    /// Counts the records that were deleted or replaced. Whatever came before this process counts as one.
+    removals: u64,
+    /// How many of those are erased from the files.
+    pub(super) scrubbed: u64,
     /// Held for as long as the store is open. The kernel releases it however the process ends.
     lock: Option<File>,
 }
@@ -29,8 +41,9 @@ impl Embedded {
     pub fn open(folder: &Path) -> Result<Self, StoreError> {
         let failed = |error| StoreError::Folder(folder.to_owned(), error);
         // Signing keys live here. SQLite gives its journal the permissions of the database file.
-        let private =
-            |name| OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(folder.join(name));
+        let private = |name| {
+            OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(folder.join(name))
+        };
         DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(failed)?;
         let lock = private(LOCK).map_err(failed)?;
         lock.try_lock().map_err(|error| match error {
@@ -38,19 +51,24 @@ impl Embedded {
             TryLockError::Error(error) => failed(error),
         })?;
         let witnessed = witnessed(folder)?;
-        private(DATABASE).map_err(failed)?;
+        let file = std::sync::Arc::new(private(DATABASE).map_err(failed)?);
         let database = Connection::open(folder.join(DATABASE))?;
         // A damaged database is left as it was found.
         database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         verify(&database, witnessed, |_| {}).map_err(|error| at(folder, error))?;
         database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
         migrate(&database)?;
-        Ok(Self { database, lock: Some(lock) })
+        if let Err(error) = zero_free_pages(&database) {
+            tracing::warn!("values deleted earlier stay in the state database until a later start: {error}");
+        }
+        let size: u32 = database.pragma_query_value(None, "page_size", |row| row.get(0))?;
+        let pages = Some(Pages { file, size: size as usize });
+        Ok(Self { database, pages, removals: 1, scrubbed: 0, lock: Some(lock) })
     }
 
     pub fn in_memory() -> Result<Self, StoreError> {
         let database = Connection::open_in_memory()?;
-        migrate(&database).map(|()| Self { database, lock: None })
+        migrate(&database).map(|()| Self { database, pages: None, removals: 0, scrubbed: 0, lock: None })
     }
 
     pub fn read_only(folder: &Path) -> Result<Records, StoreError> {
@@ -86,6 +104,7 @@ impl Embedded {
                 transaction.prepare_cached("DELETE FROM records WHERE kind = ?1 AND key = ?2 RETURNING value")?,
             );
             let old: Option<String> = remove.query_row((kind, key), |row| row.get(0)).optional()?;
+            self.removals += u64::from(old.is_some());
             sum = sum.wrapping_sub(old.map_or(0, |old| sum_of(kind, key, &old)));
             if let Some(value) = value {
                 transaction.prepare_cached("INSERT INTO records VALUES (?1, ?2, ?3)")?.execute((kind, key, value))?;
@@ -98,6 +117,38 @@ impl Embedded {
         let _noted = self.lock.as_ref().map(|lock| lock.write_all_at(format!("{:020}\n", commits + 1).as_bytes(), 0));
         Ok(())
     }
+
+    /// Moves all that is stored into the database file, and gives that with the count of removals so far.
+    /// `None` when there is nothing to erase, or it cannot be done now.
+    pub(super) fn begin_scrub(&mut self) -> Result<Option<(Pages, u64)>, StoreError> {
+        if self.scrubbed == self.removals || !self.empty_caches()? {
+            return Ok(None);
+        }
+        // That mode adds pages which could be taken for pages of the tree.
+        if self.database.pragma_query_value(None, "auto_vacuum", |row| row.get::<_, i64>(0))? != 0 {
+            return Err(StoreError::Unusable("the state database has `auto_vacuum` set".to_owned()));
+        }
+        Ok(self.pages.clone().map(|pages| (pages, self.removals)))
+    }
+
+    /// Empties the write-ahead log and the page cache, so that the database file has the only copy of each page.
+    /// False, at once, when another process is reading.
+    pub(super) fn empty_caches(&mut self) -> Result<bool, StoreError> {
+        self.database.busy_timeout(Duration::ZERO)?;
+        let is_busy = self.database.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0));
+        self.database.busy_timeout(BUSY_TIMEOUT)?;
+        self.database.execute_batch("PRAGMA shrink_memory")?;
+        Ok(!is_busy?)
+    }
+}
+
+/// Rewrites, once, a database that was written without `secure_delete`.
+fn zero_free_pages(database: &Connection) -> rusqlite::Result<()> {
+    if database.pragma_query_value(None, "application_id", |row| row.get::<_, i32>(0))? != ZEROED {
+        database.execute_batch("VACUUM")?;
+        database.pragma_update(None, "application_id", ZEROED)?;
+    }
+    Ok(())
 }
 
 /// How many commits the database has had at least. SQLite would take an emptied file for a new database.
@@ -164,6 +215,8 @@ fn seal(database: &Connection) -> rusqlite::Result<(i64, i64)> {
 
 fn migrate(database: &Connection) -> Result<(), StoreError> {
     database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
+    // Deleted values are zeroed, and no temporary file gets a copy of any.
+    database.execute_batch("PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;")?;
     let steps = database.unchecked_transaction()?;
     let format: i64 = steps.pragma_query_value(None, "user_version", |row| row.get(0))?;
     if format < 1 {

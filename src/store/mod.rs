@@ -4,6 +4,7 @@ pub mod backup;
 mod embedded;
 mod nats;
 mod record;
+mod scrub;
 #[cfg(test)]
 mod tests;
 

@@ -8,8 +8,8 @@ const [longLabel] = own;
 const HEADING = "What others learn about you";
 
 await inChromium(async (page) => {
-  const hospital = page.getByRole("form", { name: "City hospital" });
-  const shop = page.getByRole("form", { name: longLabel });
+  const hospital = page.getByRole("region", { name: "City hospital" });
+  const shop = page.getByRole("region", { name: longLabel });
   const unlink = page.getByRole("button", { name: "Unlink" });
 
   await page.goto(`${harbour}/.watchgate/consent`);
@@ -24,6 +24,17 @@ await inChromium(async (page) => {
   // Enter must save the choice, not withdraw it.
   await shop.getByLabel("The networks that you come from").press("Enter");
   await shop.getByRole("button", { name: "Withdraw all" }).click();
+  await shop.getByText("Gets nothing").waitFor();
+
+  // One Save counts for both parties.
+  const [risk, devices] = [hospital.getByLabel("How risky"), shop.getByLabel("The devices that you use")];
+  await risk.check();
+  await devices.check();
+  await hospital.getByRole("button", { name: "Save" }).click();
+  await shop.getByText("what is ticked").waitFor();
+  await risk.uncheck();
+  await devices.uncheck();
+  await hospital.getByRole("button", { name: "Save" }).click();
   await shop.getByText("Gets nothing").waitFor();
 
   await page.getByRole("button", { name: "Link another identity" }).click();

@@ -8,6 +8,7 @@ use serde_json::json;
 use tokio::sync::Mutex;
 
 use super::PREFIX;
+use super::forms::{self, UNCHANGED};
 use super::page::{Page, html};
 use super::visit::{Context, Outcome, Response, redirect, with_query};
 use crate::facts::uid::{self, Reference};
@@ -26,21 +27,24 @@ impl Context<'_> {
     /// `/devices`, with `device` for one of them. A POST adds, replaces or removes one rule.
     pub(super) async fn devices(&self) -> Outcome {
         if !self.is_home() {
-            return Ok(redirect(&format!("{}{PREFIX}/devices", self.home)));
+            return Ok(self.lead_home("/devices"));
         }
         let named = self.visit.field("device").and_then(|text| uid::parse(&text).ok());
         let address = named.as_ref().map_or_else(|| format!("{PREFIX}/devices"), address_of);
-        let Some(caller) = self.signed_in().await else { return self.set_out(&address, None) };
-        let (identity, Some(device)) = (&caller.identity, named) else { return Ok(self.device_list(&caller.identity)) };
-        // The same page whether it is someone else's or does not exist.
-        if !self.own_devices(identity).any(|own| *own == device) {
-            return Err(self.setback(StatusCode::NOT_FOUND, "This is not one of your devices").into());
+        let Some(caller) = self.signed_in().await else { return self.sign_in_first(&address, None, UNCHANGED) };
+        let identity = &caller.identity;
+        if named.is_none() && self.visit.method != Method::POST {
+            return Ok(self.device_list(identity));
         }
+        // The same page whether it is someone else's or does not exist.
+        let Some(device) = named.filter(|device| self.own_devices(identity).any(|own| own == device)) else {
+            return Err(self.setback(StatusCode::NOT_FOUND, "This is not one of your devices").into());
+        };
         let _may_not_be_needed = self.sso.monitor.inquire_about(identity, self.visit.address).await;
         let errand = self.errand(identity, &device).ok_or_else(|| self.unavailable())?;
         if let Err(refusal) = self.sso.monitor.authorize(&errand) {
             return match refusal.remedy {
-                Some(remedy) => self.set_out(&address, Some(&remedy)),
+                Some(remedy) => self.sign_in_first(&address, Some(&remedy), UNCHANGED),
                 None => Ok(self.sso.decline(self.visit, refusal.reason).unwrap_or_else(|| self.unavailable())),
             };
         }
@@ -48,8 +52,8 @@ impl Context<'_> {
             return Ok(self.device_page(&device, None).await);
         }
         let entries = Entries::sent(self.visit);
-        let rule =
-            self.visit.field("remove").is_none().then(|| entries.rule(self.snapshot, identity, &device, self.now()));
+        let removes = self.visit.fields("remove").next().is_some();
+        let rule = (!removes).then(|| entries.rule(self.snapshot, identity, &device, self.now()));
         match rule.transpose() {
             Ok(rule) => self.store_rule(errand, identity, entries.id, rule).await.map(|()| redirect(&address)),
             Err(cause) => Ok(self.device_page(&device, Some((entries, cause))).await),
@@ -99,21 +103,18 @@ impl Context<'_> {
     ) -> Outcome<()> {
         let (monitor, id) = (self.sso.monitor.clone(), uid::id(&owner.uid).to_owned());
         let resource = Reference::from(&errand.resource);
-        let mut line = json!({"by": id, "resource": resource, "removed": Some(&replaced).filter(|id| !id.is_empty()), "added": rule});
+        let mut line = json!({"by": id, "resource": resource, "removed": Some(&replaced).filter(|id| !id.is_empty())});
         let store = move |edit: &mut Edit| {
             let (facts, device) = (edit.facts.facts(), &errand.resource);
             monitor.confirm(&errand)?;
-            let mut rules = facts.sharing_rules(device, edit.now()).to_vec();
-            let place = if replaced.is_empty() {
-                Some(rules.len()..rules.len())
-            } else {
-                rules.iter().position(|old| old.id == replaced).map(|at| at..at + 1)
-            };
-            let place = place.filter(|_| facts.owner_of(device, edit.now()) == Some(&id));
-            rules.splice(
-                place.ok_or_else(|| ChangeError::Stale("This has changed since you opened the page".to_owned()))?,
-                rule,
-            );
+            let before = facts.sharing_rules(device, edit.now());
+            let rules = revise(before, &replaced, rule)
+                .filter(|_| facts.owner_of(device, edit.now()) == Some(&id))
+                .ok_or_else(|| ChangeError::Stale("This has changed since you opened the page".to_owned()))?;
+            if rules == before {
+                return Ok(None);
+            }
+            let added = rules.iter().find(|rule| !before.contains(rule)).cloned();
             if rules.len() > MAX_RULES {
                 return Err(Invalid(format!("A device has at most {MAX_RULES} rules")).into());
             }
@@ -121,15 +122,17 @@ impl Context<'_> {
                 true => drop(edit.facts.remove_record::<Sharing>(&Sharing::key(device))),
                 false => edit.facts.put_record(&Sharing::key(device), Sharing { resource, owner: id.into(), rules })?,
             }
-            Ok(())
+            Ok(Some(added))
         };
-        let applied = self.sso.monitor.change_async(Mode::Apply, store).await.map_err(|error| match error {
-            ChangeError::Stale(_) | ChangeError::Invalid(_) => self.setback(StatusCode::CONFLICT, &error.to_string()),
-            ChangeError::Refused(..) => self.setback(StatusCode::FORBIDDEN, "You have no access"),
-            _ => self.setback(StatusCode::SERVICE_UNAVAILABLE, "The change could not be stored"),
+        let applied = self.sso.monitor.change_async(Mode::Apply, store).await.map_err(|error| {
+            let (status, heading) = forms::failure(&error);
+            self.setback(status, &heading)
         })?;
-        line.as_object_mut().map(|members| members.insert("streams_cut".to_owned(), applied.streams_cut().into()));
-        self.sso.record("sharing", self.visit, line);
+        if let Some((members, added)) = line.as_object_mut().zip(applied.value.as_ref()) {
+            members.insert("added".to_owned(), json!(added));
+            members.insert("streams_cut".to_owned(), applied.streams_cut().into());
+            self.sso.record("sharing", self.visit, line);
+        }
         Ok(())
     }
 
@@ -151,9 +154,29 @@ impl Context<'_> {
     }
 
     fn setback(&self, status: StatusCode, heading: &str) -> Response {
-        let page = Page::new(self.site_name(), heading).text("Nothing was changed.");
+        let page = Page::new(self.site_name(), heading).text(UNCHANGED);
         page.link("Your devices", format!("{PREFIX}/devices")).respond(status)
     }
+}
+
+/// `rules` with `new` in the place of the one whose id is `replaced`. `None` if that one is gone.
+///
+/// Two rules never say the same, or removing one would leave the access open. So a form may come twice.
+fn revise(rules: &[SharingRule], replaced: &str, new: Option<SharingRule>) -> Option<Vec<SharingRule>> {
+    let is_there = |rules: &[SharingRule], new: &SharingRule| rules.iter().any(|rule| rule.says_the_same(new));
+    let Some((place, old)) = rules.iter().enumerate().find(|(_, rule)| rule.id == replaced) else {
+        return match new? {
+            new if is_there(rules, &new) => Some(rules.to_vec()),
+            new => replaced.is_empty().then(|| [rules, &[new]].concat()),
+        };
+    };
+    let others = |part: &[SharingRule]| Vec::from_iter(part.iter().filter(|rule| !rule.says_the_same(old)).cloned());
+    let (before, after) = rules.split_at(place);
+    let mut revised = others(before);
+    let after = others(after);
+    revised.extend(new.filter(|new| !is_there(&revised, new) && !is_there(&after, new)));
+    revised.extend(after);
+    Some(revised)
 }
 
 fn address_of(device: &Uid) -> String {

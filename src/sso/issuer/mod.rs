@@ -1,9 +1,11 @@
 //! The built-in issuer as an OpenID provider, for applications and devices.
 
 mod authorize;
+mod dating;
 mod token;
 
 pub use authorize::{Authorization, Authorized};
+pub use dating::NoToken;
 use http::{Method, StatusCode, header};
 use serde_json::{Map, Value as Json, json};
 

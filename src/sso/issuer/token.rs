@@ -1,16 +1,18 @@
 //! The token endpoint. Each access token is for one audience, with no more scope than was asked for.
 
-use http::{HeaderValue, StatusCode, header};
+use std::sync::Arc;
 
+use http::{HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json, json};
 use smol_str::SmolStr;
 
 use super::authorize::audience;
-use super::{Authorized, profile};
-use crate::facts::{Claim, Client, Identity, User, uid};
+use super::{Authorized, NoToken, profile};
+use crate::clock::Unix;
+use crate::facts::{Claim, Client, User, uid};
 use crate::identity::Issuer;
-use crate::monitor::{Edit, Mode, Snapshot};
+use crate::monitor::Snapshot;
 use crate::sso::visit::{Outcome, Response, Visit, answer, error};
 use crate::sso::{Sso, secrets};
 use crate::unique;
@@ -32,6 +34,7 @@ struct Delegation {
 struct Issued {
     subject: String,
     claims: Map<String, Json>,
+    now: Unix,
     seconds: i64,
     /// Further members of the answer.
     beside: Vec<(&'static str, String)>,
@@ -43,11 +46,11 @@ impl Sso {
             return Err(refuse("invalid_request", "A parameter comes twice."));
         }
         let (name, client) = self.authenticate_client(snapshot, visit)?;
-        let (grant, now) = (visit.field("grant_type").unwrap_or_default(), self.monitor.clock.now());
-        let Issued { subject, mut claims, seconds, beside } = match &*grant {
+        let grant = visit.field("grant_type").unwrap_or_default();
+        let Issued { subject, mut claims, now, seconds, beside } = match &*grant {
             "client_credentials" if client.secret.is_some() => {
-                self.confirm(issuer, &name, client).await?;
-                for_client(issuer, &name, client, visit)?
+                let (now, client) = self.confirm(issuer, &name, client).await?;
+                for_client(issuer, &name, &client, visit, now)?
             }
             "authorization_code" => {
                 let Authorized { request, sign_in } = self
@@ -99,20 +102,16 @@ impl Sso {
         Ok(answer(StatusCode::OK, &body.into()))
     }
 
-    /// Waits for a change that is under way. A deletion is dated from its start, so a token that was issued
-    /// while it went to disk would outlive it.
-    async fn confirm(&self, issuer: &Issuer, name: &str, client: &Client) -> Outcome<()> {
-        let holder = Identity::named(uid::new(&uid::SUBJECT, format!("{}/{}", issuer.name(), Client::subject(name))));
-        let (name, secret) = (name.to_owned(), client.secret.clone());
-        let stands = move |edit: &mut Edit| {
-            let facts = edit.facts.facts();
-            let exists = facts.record::<Client>(&name).is_some_and(|current| current.secret == secret);
-            Ok(exists && facts.check_credential(&holder, edit.now_ms / 1000).is_ok())
-        };
-        match self.monitor.change_async(Mode::DryRun, stands).await.map_err(|_| unavailable())?.value {
-            true => Ok(()),
-            false => Err(refuse("unauthorized_client", "The client is blocked, or was deleted.")),
-        }
+    /// Gives the time of issue, and the client as it is then, if it still has the secret that was checked.
+    async fn confirm(&self, issuer: &Issuer, name: &str, client: &Client) -> Outcome<(Unix, Arc<Client>)> {
+        let gone = || refuse("unauthorized_client", "The client is blocked, or was deleted.");
+        let subject = uid::new(&uid::SUBJECT, format!("{}/{}", issuer.name(), Client::subject(name)));
+        let (now, facts) = self.time_of_issue(subject).await.map_err(|cause| match cause {
+            NoToken::Blocked => gone(),
+            NoToken::TooEarly | NoToken::Unavailable => unavailable().into(),
+        })?;
+        let current = facts.record::<Client>(name).filter(|current| current.secret == client.secret);
+        Ok((now, current.ok_or_else(gone)?.clone()))
     }
 
     /// The `cnf` claim: a token is bound to the certificate and to the DPoP key that it is asked for with.
@@ -131,7 +130,7 @@ impl Sso {
 
     fn authenticate_client<'a>(&self, snapshot: &'a Snapshot, visit: &Visit<'_>) -> Outcome<(String, &'a Client)> {
         let (name, secret) = visit.client_credentials();
-        let is_right = |client: &&std::sync::Arc<Client>| match (&client.secret, &secret) {
+        let is_right = |client: &&Arc<Client>| match (&client.secret, &secret) {
             (Some(stored), Some(given)) => secrets::matches_digest(given, stored),
             (stored, given) => stored.is_none() && given.is_none(),
         };
@@ -183,7 +182,7 @@ impl Sso {
         let mut beside = Vec::new();
         // An ID token's audience is its client, which must not make it a token for the gateway.
         if scope.split(' ').any(|scope| scope == "openid") && !issuer.config.audience.contains(&delegation.client) {
-            let own = [("aud".to_owned(), json!(delegation.client))]
+            let own = [("aud".to_owned(), json!(delegation.client)), ("token_use".to_owned(), "id".into())]
                 .into_iter()
                 .chain(nonce.map(|nonce| ("nonce".to_owned(), nonce.into())));
             let claims = issuer.claims_for(
@@ -206,13 +205,14 @@ impl Sso {
         Ok(Issued {
             subject: identity.subject.to_string(),
             claims: claims.into_iter().chain(of_sign_in).chain(own).collect(),
+            now,
             seconds: USER_SECONDS,
             beside,
         })
     }
 }
 
-fn for_client(issuer: &Issuer, name: &str, client: &Client, visit: &Visit<'_>) -> Outcome<Issued> {
+fn for_client(issuer: &Issuer, name: &str, client: &Client, visit: &Visit<'_>, now: Unix) -> Outcome<Issued> {
     let audience = audience(visit, client).map_err(|code| refuse(code, "The client may not ask for this audience."))?;
     let scope = narrow(visit, &client.scopes.iter().map(String::as_str).collect::<Vec<_>>())?;
     let own = [
@@ -222,6 +222,7 @@ fn for_client(issuer: &Issuer, name: &str, client: &Client, visit: &Visit<'_>) -
     Ok(Issued {
         subject: Client::subject(name),
         claims: client.claims.clone().into_iter().chain(own).collect(),
+        now,
         seconds: CLIENT_SECONDS,
         beside: Vec::new(),
     })

@@ -3,3 +3,4 @@
 mod check;
 mod clients;
 mod init;
+mod mistakes;

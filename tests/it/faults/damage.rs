@@ -31,11 +31,15 @@ impl Wreck {
         // Enough for a tree of several pages.
         (0..30).for_each(|number| _ = node.set(&format!("Device/{number}"), json!({"note": "synthetic ".repeat(50)})));
         checkpoint(&node);
+        // As a running export does, it keeps the gateway from emptying the WAL.
+        let reader = rusqlite::Connection::open(node.path("state").join(DATABASE)).unwrap();
+        reader.execute_batch("BEGIN; SELECT * FROM seal").unwrap();
         load.await_changes(4, Outcome::Acknowledged);
         load.finish().assert_promise_kept();
         node.process.signal(signal);
         node.process.wait();
         if signal == "TERM" {
+            drop(reader);
             checkpoint(&node);
         }
         Self { sound: read_state(&node), node, load, refusals: 0, _stage: stage }

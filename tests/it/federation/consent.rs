@@ -23,7 +23,8 @@ fn only_the_pages_own_form_with_a_sign_in_changes_anything() {
         alice.browser.open(url::Url::parse_with_params(&url, fields).unwrap().as_str());
         let with_token = |post| world.request(post, "new/a.smith", HOME).header("Origin", &node.origin);
         let answer = Browser::default().send("POST", &url, |post| form(with_token(post), &fields));
-        assert_contains(&answer.location(), "/sign-in?");
+        assert_eq!(answer.title(), "401 You are no longer signed in");
+        assert_contains(&answer.text(), "Nothing was changed.");
     }
     let expected = json!({"identities": [ALICE, "new/a.smith"], "consents": []});
     assert_eq!(node.admin_ok("GET", &format!("/v1/consents/{ALICE}"), Value::Null), expected);
@@ -68,6 +69,39 @@ fn a_forbid_can_stop_a_grant_but_never_a_withdrawal_and_she_sees_an_administrato
     assert_eq!(alice.save(&page, "ward", &["risk", "ip"]).title(), "403 You have no access");
     alice.withdraw("ward");
     assert_eq!(alice.sees("ward").1, NOTHING);
+}
+
+#[test]
+fn one_save_counts_for_every_party_and_decides_nothing_for_those_left_alone() {
+    let world = World::new();
+    let node = world.plan().party("ward", &FIELDS, "").party("shop", &FIELDS, "").party("bank", &FIELDS, "").start();
+    let mut alice = world.person(&node, ALICE);
+    let page = alice.page();
+    let granted = alice.save_all(&page, &[("ward", &["risk", "ip"]), ("shop", &["ip"])], &[]);
+    assert_eq!([alice.sees("ward").1, alice.sees("shop").1], [vec!["risk", "ip"], vec!["ip"]]);
+    assert_contains(&alice.save_all(&granted, &[("ward", &["risk"]), ("shop", &[])], &[]).text(), "Saved.");
+    assert_eq!([alice.sees("ward").1, alice.sees("shop").1], [vec!["risk"], vec![]]);
+    assert!(!node.admin("GET", &format!("/v1/consents/{ALICE}"), Value::Null).text().contains("bank"));
+
+    // The old page still has the withdrawn fields ticked.
+    assert_contains(&alice.save(&granted, "bank", &["risk"]).text(), "Saved.");
+    assert_eq!(["ward", "shop", "bank"].map(|party| alice.sees(party).1), [vec!["risk"], vec![], vec!["risk"]]);
+    alice.withdraw("ward");
+    assert_eq!([alice.sees("ward").1, alice.sees("bank").1], [vec![], vec!["risk"]]);
+}
+
+#[test]
+fn a_grant_that_is_refused_holds_up_no_withdrawal_in_the_same_save() {
+    let world = World::new();
+    let forbid = r#"forbid (principal, action == Action::"consent", resource);"#;
+    let node = world.plan().party("ward", &FIELDS, "").party("shop", &FIELDS, "").policy(forbid).start();
+    ["ward", "shop"].into_iter().for_each(|party| node.grant(ALICE, party, &["risk"]));
+    let mut alice = world.person(&node, ALICE);
+    let page = alice.page();
+    let answer = alice.save_all(&page, &[("ward", &["ip"]), ("shop", &[])], &[]);
+    assert_eq!(answer.title(), "403 You have no access");
+    assert_contains(&answer.text(), "What you unticked is withdrawn.");
+    assert_eq!([alice.sees("ward").1, alice.sees("shop").1], [NOTHING; 2]);
 }
 
 #[test]

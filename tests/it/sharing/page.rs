@@ -78,9 +78,62 @@ fn a_form_from_before_a_change_cannot_undo_it() {
 }
 
 #[test]
+fn a_form_that_comes_twice_makes_one_rule_and_removing_it_ends_the_access() {
+    let home = Home::start();
+    let twice = |fields: &[(&str, &str)]| {
+        std::thread::scope(|scope| {
+            let (bob, url, origin) = (&home.bob, home.home("/.watchgate/devices"), home.home(""));
+            let usual = ["1", "2", "3", "4", "5", "6", "7"].map(|day| ("day", day));
+            let fields = [&[("device", "Camera::door"), ("use", "look")], &usual[..], fields].concat();
+            let click =
+                move || bob.clone().send("POST", &url, |post| form(post.header("Origin", &origin), &fields)).status;
+            assert_eq!([scope.spawn(click.clone()), scope.spawn(click)].map(|each| each.join().unwrap()), [303; 2]);
+        });
+        let rules = home.rules("door");
+        assert_eq!(rules.len(), 1);
+        rules[0]["id"].as_str().unwrap().to_owned()
+    };
+    let first = twice(&[("person", "city/carol")]);
+    let second = twice(&[("rule", &first), ("person", "city/dave")]);
+    let other = home.add("door", &[("person", "city/erin")]);
+    assert_eq!(twice(&[("rule", &other), ("person", "city/dave")]), second);
+    assert_eq!(home.try_add("door", &[("rule", &second), ("remove", "yes")]).status, 303);
+    assert_eq!(["carol", "dave", "erin"].map(|name| home.glance(name, "door")), ["403 no_permit"; 3]);
+}
+
+#[test]
+fn a_form_that_is_not_carried_out_says_so() {
+    let home = Home::start();
+    let rule = home.add("door", &[("person", "city/carol")]);
+    let remove = [("rule", rule.as_str()), ("remove", "yes")];
+    let mut pages =
+        vec![(404, send_rule(&home, &home.bob, "door", &remove)), (409, home.try_add("door", &remove[1..]))];
+    home.write("policies/sharing.toml", format!("tier = \"critical\"\n{OFFERS}"));
+    home.enrol("bob", true);
+    home.reload();
+    let mut bob = home.bob.clone();
+    let post = |bob: &mut Browser, path: &str| {
+        let fields = [&remove[..], &[("device", "Camera::door")]].concat();
+        bob.send("POST", &home.home(path), |post| form(post.header("Origin", &home.home("")), &fields))
+    };
+    let weak = post(&mut bob, "/.watchgate/devices");
+    assert_eq!(bob.open(&weak.link("Sign in")).title(), "200 Enter your code");
+    home.revoke(json!({"issuer": "local", "subject": "bob"}));
+    let ended = post(&mut bob, "/.watchgate/devices");
+    assert_eq!(bob.open(&ended.link("Sign in")).title(), "200 Sign in");
+    pages.extend([weak, ended, post(&mut bob, "/.watchgate/new-password")].map(|page| (401, page)));
+    for (status, page) in pages {
+        assert_eq!(page.status, status, "{page:?}");
+        assert_contains(&page.text(), "Nothing was changed.");
+    }
+    assert_eq!(home.rules("door").len(), 1);
+}
+
+#[test]
 fn a_device_takes_a_limited_number_of_rules() {
     let home = Home::start();
-    let statuses = Vec::from_iter((0..33).map(|_| home.try_add("door", &[("audience", "family")]).status));
+    let statuses =
+        Vec::from_iter((0..33).map(|number| home.try_add("door", &[("person", &format!("p{number}"))]).status));
     assert_eq!((&statuses[..32], statuses[32], home.rules("door").len()), (&[303; 32][..], 409, 32));
 }
 

@@ -58,7 +58,7 @@ fn a_rule_beats_neither_a_forbid_nor_the_threshold() {
     let (carol, kin) = (home.look("carol", "door"), home.look("kin", "door"));
     store(&home, "ban", r#"forbid (principal == Subject::"city/carol", action, resource);"#);
     carol.assert_cut("forbidden");
-    home.add("door", &[("person", "city/carol")]);
+    home.add("door", &[("person", "city/carol"), ("use", "look"), ("use", "steer")]);
     assert_eq!(home.glance("carol", "door"), "403 forbidden");
     home.edit("watchgate.toml", "name = \"cameras\"", "name = \"cameras\"\ntier = \"critical\"");
     home.reload();

@@ -44,7 +44,7 @@ impl Person<'_> {
     /// What the page says of the party, and the fields that are ticked.
     #[track_caller]
     pub fn sees(&mut self, party: &str) -> (String, Vec<String>) {
-        let form = form_with(&self.page(), &marker(party));
+        let form = section(&self.page(), party);
         let state = form.split_once("<span class=\"state").unwrap().1.split(['>', '<']).nth(1).unwrap().to_owned();
         (state, inputs(&form).filter(|tag| tag.ends_with(" checked")).map(|tag| attribute(tag, "value")).collect())
     }
@@ -52,21 +52,35 @@ impl Person<'_> {
     #[track_caller]
     pub fn grant(&mut self, party: &str, fields: &[&str]) {
         let page = self.page();
-        fields.iter().for_each(|field| assert_contains(&form_with(&page, &marker(party)), &format!("\"{field}\"")));
+        fields.iter().for_each(|field| assert_contains(&section(&page, party), &format!("\"{field}\"")));
         assert_contains(&self.save(&page, party, fields).text(), "Saved.");
     }
 
     /// With just these ticked.
     #[track_caller]
     pub fn save(&mut self, page: &Page, party: &str, fields: &[&str]) -> Page {
-        self.submit(page, &marker(party), &Vec::from_iter(fields.iter().map(|field| ("field", *field))))
+        self.save_all(page, &[(party, fields)], &[])
+    }
+
+    /// With just these ticked for these parties, and the others left as the page has them. `button` is sent too.
+    #[track_caller]
+    pub fn save_all(&mut self, page: &Page, ticks: &[(&str, &[&str])], button: &[(&str, &str)]) -> Page {
+        let name = |party| format!("field.{party}");
+        let markup = form_with(page, "name=\"party\"");
+        let shown = inputs(&markup).filter(|tag| tag.ends_with(" checked"));
+        let mut boxes: Vec<_> = shown.map(|tag| (attribute(tag, "name"), attribute(tag, "value"))).collect();
+        for (party, fields) in ticks {
+            boxes.retain(|(own, _)| *own != name(party));
+            boxes.extend(fields.iter().map(|field| (name(party), field.to_string())));
+        }
+        let chosen = boxes.iter().map(|(name, value)| (name.as_str(), value.as_str())).chain(button.iter().copied());
+        self.submit(page, "name=\"party\"", &Vec::from_iter(chosen))
     }
 
     #[track_caller]
     pub fn withdraw(&mut self, party: &str) {
-        let (page, (_, ticked)) = (self.page(), self.sees(party));
-        let fields = ticked.iter().map(|field| ("field", field.as_str())).chain([("withdraw", "all")]);
-        assert_contains(&self.submit(&page, &marker(party), &Vec::from_iter(fields)).text(), "Saved.");
+        let page = self.page();
+        assert_contains(&self.save_all(&page, &[], &[("withdraw", party)]).text(), "Saved.");
     }
 
     /// Gives the choice of issuers.
@@ -115,8 +129,10 @@ impl Person<'_> {
     }
 }
 
-fn marker(party: &str) -> String {
-    format!("name=\"party\" value=\"{party}\"")
+#[track_caller]
+fn section(page: &Page, party: &str) -> String {
+    let marker = format!("name=\"party\" value=\"{party}\"");
+    form_with(page, &marker).split("<section").find(|section| section.contains(&marker)).unwrap().to_owned()
 }
 
 #[track_caller]

@@ -1,17 +1,22 @@
 //! The admin API, as the commands use it.
 
+mod assignment;
+
+use std::cell::Cell;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
+pub use assignment::{ClaimFlags, assignment, into_map, replacing};
 use clap::Args;
+use percent_encoding::percent_decode;
+use reqwest::header::HeaderValue;
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Map, Value, json};
 
 use super::output::{self, cell, items};
-use super::{Outcome, check};
+use super::{Failure, Outcome, check};
 use crate::config::{AdminAccess, Loader};
-use crate::facts::uid::{self, Reference};
 use crate::identity::describe;
 use crate::net::tls;
 
@@ -22,13 +27,16 @@ pub struct Client {
     pub issuers: Vec<String>,
     address: SocketAddr,
     token: String,
+    is_identified: Cell<bool>,
     http: reqwest::Client,
     runtime: tokio::runtime::Runtime,
 }
 
 pub struct Answer {
     pub body: Vec<u8>,
-    streams_cut: usize,
+    /// Present when a change was made.
+    streams_cut: Option<usize>,
+    warnings: Vec<String>,
 }
 
 /// The flags of every command that changes something.
@@ -42,24 +50,6 @@ pub struct ChangeFlags {
     pub json: bool,
 }
 
-/// The flags of every command that sets claims.
-#[derive(Args)]
-pub struct ClaimFlags {
-    /// A claim, such as department=water or level=3; repeat it for several
-    #[arg(long = "claim", value_name = "NAME=VALUE", value_parser = assignment)]
-    claims: Vec<(String, Value)>,
-    /// A member of the `groups` claim; repeat it for several
-    #[arg(long = "group", value_name = "NAME")]
-    groups: Vec<String>,
-}
-
-impl ClaimFlags {
-    pub fn into_map(self) -> Map<String, Value> {
-        let groups = (!self.groups.is_empty()).then(|| ("groups".to_owned(), json!(self.groups)));
-        self.claims.into_iter().chain(groups).collect()
-    }
-}
-
 impl Client {
     pub fn new(path: &Path) -> Outcome<Self> {
         let mut loader = Loader::default();
@@ -67,12 +57,14 @@ impl Client {
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(tls::client(None)?)
             .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
             .timeout(TIMEOUT)
             .build()?;
         Ok(Self {
             issuers,
             address: reachable(address),
             token,
+            is_identified: Cell::new(false),
             http,
             runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
         })
@@ -94,37 +86,61 @@ impl Client {
         Ok(self.http.request(method, url).bearer_auth(&self.token))
     }
 
-    /// An answer that is not a success becomes the error.
+    /// Makes a call and prints its warnings. An answer that is not a success becomes the error.
     pub fn send(&self, request: RequestBuilder) -> Outcome<Answer> {
-        let (status, answer) = self
+        self.identify()?;
+        let answer = self.exchange(request)?;
+        answer.warnings.iter().for_each(output::warn);
+        Ok(answer)
+    }
+
+    /// Makes sure, once, that it is the admin API that answers: another program at its address may say 200 to anything.
+    fn identify(&self) -> Outcome {
+        if !self.is_identified.get() {
+            let me = self.exchange(self.request(Method::GET, &["v1", "me"], &[])?)?.json().unwrap_or_default();
+            if !(me.pointer("/rights/sessions/administer").is_some() && me.get("signed_in") == Some(&false.into())) {
+                return Err(self.stranger());
+            }
+            self.is_identified.set(true);
+        }
+        Ok(())
+    }
+
+    fn exchange(&self, request: RequestBuilder) -> Outcome<Answer> {
+        let (status, headers, body) = self
             .runtime
             .block_on(async {
                 let response = request.send().await?;
-                let streams_cut = response
-                    .headers()
-                    .get("x-watchgate-streams-cut")
-                    .and_then(|count| count.to_str().ok()?.parse().ok())
-                    .unwrap_or(0);
-                Ok((response.status(), Answer { body: response.bytes().await?.into(), streams_cut }))
+                Ok((response.status(), response.headers().clone(), response.bytes().await?))
             })
             .map_err(|error: reqwest::Error| match error.is_connect() {
                 true => format!("no gateway answers at {}; is `watchgate run` running?", self.address),
                 false => describe(&error),
             })?;
+        let decode = |line: &HeaderValue| percent_decode(line.as_bytes()).decode_utf8_lossy().into_owned();
+        let answer = Answer {
+            body: body.into(),
+            streams_cut: headers.get("x-watchgate-streams-cut").and_then(|count| count.to_str().ok()?.parse().ok()),
+            warnings: headers.get_all("x-watchgate-warning").iter().map(decode).collect(),
+        };
         if status.is_success() {
             return Ok(answer);
         }
-        let problem = answer.json();
+        let problem = answer.json().unwrap_or_default();
         print_diagnostics(&problem);
         Err(problem
             .get("detail")
             .and_then(Value::as_str)
-            .map_or_else(|| format!("the admin API answered {status}"), str::to_owned)
+            .map_or_else(|| format!("the server at {} answered {status}", self.address), str::to_owned)
             .into())
     }
 
+    fn stranger(&self) -> Failure {
+        format!("what answers at {} is not Watchgate's admin API; check `admin.address`", self.address).into()
+    }
+
     pub fn get(&self, segments: &[&str]) -> Outcome<Value> {
-        Ok(self.send(self.request(Method::GET, segments, &[])?)?.json())
+        self.send(self.request(Method::GET, segments, &[])?)?.json()
     }
 
     /// All pages of `/v1/<name>`, as one.
@@ -132,7 +148,7 @@ impl Client {
         let (mut all, mut after) = (Vec::new(), None);
         loop {
             let options = [filters, &[("limit", Some("1000")), ("after", after.as_deref())]].concat();
-            let page = self.send(self.request(Method::GET, &["v1", name], &options)?)?.json();
+            let page = self.send(self.request(Method::GET, &["v1", name], &options)?)?.json()?;
             all.extend_from_slice(items(&page, name));
             output::note_unreached(&page);
             after = page.get("next").and_then(Value::as_str).map(str::to_owned);
@@ -148,7 +164,12 @@ impl Client {
         let mut request = request?;
         request.url_mut().query_pairs_mut().extend_pairs(flags.dry_run.then_some(("dry_run", "true")));
         let answer = self.send(RequestBuilder::from_parts(http, request))?;
-        let body = answer.json();
+        let body = answer.json()?;
+        let is_confirmed =
+            if flags.dry_run { body.get("cuts").is_some_and(Value::is_array) } else { answer.streams_cut.is_some() };
+        if !is_confirmed {
+            return Err(self.stranger());
+        }
         if flags.json {
             output::json(&body);
         } else if flags.dry_run {
@@ -158,7 +179,7 @@ impl Client {
             output::line(format_args!(
                 "{}; {} cut.",
                 done(&body),
-                output::count(answer.streams_cut, "stream", "streams")
+                output::count(answer.streams_cut.unwrap_or(0), "stream", "streams")
             ));
         }
         Ok(())
@@ -166,9 +187,12 @@ impl Client {
 }
 
 impl Answer {
-    /// An empty object when there is no body.
-    pub fn json(&self) -> Value {
-        serde_json::from_slice(&self.body).unwrap_or_else(|_| json!({}))
+    /// The body as JSON, or an empty object when there is none.
+    pub fn json(&self) -> Outcome<Value> {
+        if self.body.is_empty() {
+            return Ok(json!({}));
+        }
+        Ok(serde_json::from_slice(&self.body).map_err(|_| "the admin API's answer is not JSON")?)
     }
 }
 
@@ -178,16 +202,6 @@ pub fn reachable(mut address: SocketAddr) -> SocketAddr {
         address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }
     address
-}
-
-/// Parses `name=value`. The value is JSON if it can be, `@Type::id` names an entity, and all else is text.
-pub fn assignment(text: &str) -> Result<(String, Value), String> {
-    let (name, value) = text.split_once('=').filter(|(name, _)| !name.is_empty()).ok_or("write it as NAME=VALUE")?;
-    let value = match value.strip_prefix('@').filter(|entity| entity.contains("::")) {
-        Some(entity) => json!({"__entity": Reference::from(&uid::parse(entity)?)}),
-        None => serde_json::from_str(value).unwrap_or_else(|_| value.into()),
-    };
-    Ok((name.to_owned(), value))
 }
 
 /// Prints attributes as a table. Values stay JSON, so that `"5"` can be told from `5`.
