@@ -43,9 +43,11 @@ impl Check {
 
 /// All that a gateway starts from. The settings are those of a shared store.
 pub fn load(config: &Path, loader: &mut Loader) -> Outcome<(Site, Issuers, Option<NatsSettings>)> {
-    let loaded = Site::load_with_issuers(config, loader).map(|(site, issuers)| {
-        let shared = super::store::nats_settings(&site.config, loader);
-        (site, issuers, shared)
+    let loaded = loader.retrying(|loader| {
+        Site::load_with_issuers(config, loader).map(|(site, issuers)| {
+            let shared = super::store::nats_settings(&site.config, loader);
+            (site, issuers, shared)
+        })
     });
     settle(loaded, loader)
 }

@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use cedar_policy_core::ast::{ActionConstraint, EntityReference, PrincipalOrResourceConstraint as Constraint};
+use cedar_policy_core::ast::{
+    ActionConstraint, BinaryOp, EntityReference, Expr, ExprKind, PrincipalOrResourceConstraint as Constraint, Var,
+};
 use foldhash::fast::RandomState;
 
-use super::Policy;
 use super::slice::Slice;
-use crate::facts::{EntityType, Uid};
+use super::{Policy, partial, syntax};
+use crate::facts::{EntityType, Uid, uid};
 
 /// What a policy's head demands of one of the three.
 #[derive(Debug, Default)]
@@ -67,6 +69,44 @@ impl Scope {
                 members: true,
             },
         }
+    }
+
+    /// A test in a condition that a scope could have made, with the variable that it tests.
+    pub fn of_test(test: &Expr) -> Option<(Var, Self)> {
+        let (subject, kind, others, members) = match test.expr_kind() {
+            ExprKind::Is { expr, entity_type } => (&**expr, Some(entity_type), None, false),
+            ExprKind::BinaryApp { op: BinaryOp::In, arg1, arg2 } => match arg2.expr_kind() {
+                ExprKind::Set(items) => (&**arg1, None, Some(items.iter().collect()), true),
+                _ => (&**arg1, None, Some(vec![&**arg2]), true),
+            },
+            _ => syntax::equality(test).map(|(subject, others)| (subject, None, Some(others), false))?,
+        };
+        let ExprKind::Var(variable @ (Var::Principal | Var::Action | Var::Resource)) = subject.expr_kind() else {
+            return None;
+        };
+        let among = match others {
+            Some(others) => {
+                Some(others.into_iter().map(|other| syntax::entity(other).cloned()).collect::<Option<_>>()?)
+            }
+            None => None,
+        };
+        Some((*variable, Self { kind: kind.cloned(), among, members }))
+    }
+
+    /// Whether it matches an entity of which little is known but its type. `None`, here and from the two
+    /// questions about that entity, is "it depends".
+    pub fn could_match(
+        &self,
+        kind: &EntityType,
+        has_id: impl Fn(&str) -> Option<bool>,
+        is_in: impl Fn(&Uid) -> Option<bool>,
+    ) -> Option<bool> {
+        if self.kind.as_ref().is_some_and(|wanted| wanted != kind) {
+            return Some(false);
+        }
+        let Some(among) = &self.among else { return Some(true) };
+        let itself = among.iter().filter(|named| named.entity_type() == kind).map(|named| has_id(uid::id(named)));
+        partial::any(itself.chain(among.iter().filter(|_| self.members).map(is_in)))
     }
 
     pub fn is_any(&self) -> bool {

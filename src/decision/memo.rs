@@ -121,7 +121,6 @@ impl Memo {
 
 impl Rules {
     /// Whether some rule reads `context.request.method`.
-    #[allow(dead_code)]
     pub fn read_method(&self) -> bool {
         self.uses.method
     }

@@ -2,11 +2,13 @@
 //!
 //! Admission, re-checks, `explain`, policy tests and AuthZEN all call [`decide`].
 
+mod asking;
 mod context;
 mod explain;
 mod index;
 mod lint;
 mod memo;
+mod partial;
 mod reads;
 mod rules;
 mod sharing;
@@ -26,11 +28,13 @@ use std::sync::{Arc, OnceLock};
 
 use cedar_policy_core::ast::Effect;
 pub use explain::Explanation;
+pub use lint::Vocabulary;
 pub use memo::Memo;
 pub use rules::{Policy, Rules, load_schema};
 pub use sharing::{Choice, Offers};
 use slice::Slice;
 use trust::Assessment;
+use weight::Citation;
 
 use crate::clock::{NEVER, Unix};
 use crate::facts::value::Record;
@@ -83,7 +87,7 @@ pub struct Decision {
 }
 
 pub struct Finding {
-    pub policy: Arc<Policy>,
+    pub policy: Arc<Citation>,
     pub result: Evaluated,
 }
 
@@ -106,10 +110,13 @@ pub fn decide(question: &Question<'_>, rules: &Rules, facts: &Facts, now: Unix) 
     let doubtful = slice.forbids_on_unread_groups();
     policies.extend(&doubtful);
     let conditions = || policies.iter().filter_map(|policy| policy.condition.as_ref());
-    conditions().chain(rules.trust.conditions()).for_each(|condition| slice.gather(&condition.reads));
-    // Single messages cannot wait for a provider, so their connection keeps its answers at hand.
+    for condition in conditions().chain(rules.trust.conditions()) {
+        slice.ask_providers(condition);
+        slice.gather(&condition.reads);
+    }
+    // Single messages cannot wait for a provider, so their connection keeps its answers fresh.
     if question.mqtt.is_some_and(|mqtt| mqtt.message.is_none()) {
-        slice.need_answers(&rules.uses.asked);
+        slice.keep_answers_fresh();
     }
     if slice.lacks_an_answer() {
         return slice.conclude(Err(Reason::Unavailable), None, Vec::new());
@@ -122,7 +129,7 @@ pub fn decide(question: &Question<'_>, rules: &Rules, facts: &Facts, now: Unix) 
     slice.add_trust(&trust);
     let results = slice.evaluate(&entities, policies.iter().map(|policy| policy.condition.as_ref()));
     let mut findings: Vec<_> =
-        policies.into_iter().zip(results).map(|(policy, result)| Finding { policy: policy.clone(), result }).collect();
+        policies.into_iter().zip(results).map(|(policy, result)| Finding { policy: policy.cite(), result }).collect();
     slice.fail_unless_ruled_out(&mut findings, doubtful.len());
 
     let verdict = match combine(&findings) {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cedar_policy_core::ast::{self, Effect, Expr, PolicyID, PolicySet, Template};
 use cedar_policy_core::parser::{parse_expr_with_depth_limit, parse_policyset_and_also_return_policy_text};
@@ -15,8 +15,10 @@ use super::index::{Index, Scope};
 use super::memo::Uses;
 use super::reads::Reads;
 use super::sharing::Offers;
+use super::signals::Asked;
 use super::time::Timing;
 use super::trust::Trust;
+use super::weight::Citation;
 use crate::config::nesting::{self, MAX_DEPTH};
 use crate::config::{Loader, Place, Problem, Severity, Source, SourceConfig};
 use crate::facts::{Schema, uid};
@@ -47,6 +49,10 @@ pub struct Policy {
     /// Principal, action, resource.
     pub(super) scopes: [Scope; 3],
     pub(super) condition: Option<Condition>,
+    /// It has the annotation `@unchecked`, so its names are not held against the site.
+    pub(super) is_unchecked: bool,
+    /// Made by the first decision that has it in scope.
+    pub(super) citation: OnceLock<Arc<Citation>>,
 }
 
 pub struct Condition {
@@ -54,11 +60,13 @@ pub struct Condition {
     pub expr: Expr,
     pub reads: Reads,
     pub timing: Timing,
+    /// It reads what a context provider answers.
+    pub asks_provider: bool,
 }
 
 /// The schema in `folder`, if there is one and it is sound.
 pub fn load_schema(folder: &Path, loader: &mut Loader) -> Option<Arc<Schema>> {
-    let files = Loader::default().list(folder)?;
+    let files = loader.list(folder)?;
     let source = read_only_one(&files, SCHEMA_FILE, loader)?;
     loader.keep(Schema::parse(&source)).map(Arc::new)
 }
@@ -146,9 +154,7 @@ impl Policy {
     pub fn compile_stored(name: &str, text: &str, schema: Option<&Schema>, loader: &mut Loader) -> Vec<Arc<Self>> {
         let path = format!("stored/{name}");
         let source = Source::new(Path::new(&path), text.to_owned());
-        let policies = compile_policies(&[source], &path, validator(schema).as_ref(), loader);
-        loader.problems.extend(policies.iter().flat_map(|policy| policy.warnings()));
-        policies
+        compile_policies(&[source], &path, validator(schema).as_ref(), loader)
     }
 
     /// A permit that was written with other resources in mind must not make anyone an administrator.
@@ -182,14 +188,18 @@ impl Policy {
             (None, _) => format_smolstr!("{prefix}:{line}"),
         };
         let condition = template.non_scope_constraints().map(Condition::new);
-        Ok((Self { name, place, effect: template.effect(), scopes, condition }, id.is_some()))
+        let is_unchecked = template.annotations().any(|(key, _)| key.as_ref() == "unchecked");
+        let effect = template.effect();
+        Ok((Self { name, place, effect, scopes, condition, is_unchecked, citation: OnceLock::new() }, id.is_some()))
     }
 }
 
 impl Condition {
     pub fn new(expr: &Expr) -> Self {
+        let reads = Reads::of(expr);
+        let asks_provider = !Asked::under(reads.behind("signals")).is_empty();
         // `true && …` makes Cedar itself refuse a result that is not a Boolean.
-        Self { expr: Expr::and(Expr::val(true), expr.clone()), reads: Reads::of(expr), timing: Timing::of(expr) }
+        Self { expr: Expr::and(Expr::val(true), expr.clone()), reads, timing: Timing::of(expr), asks_provider }
     }
 
     /// One that is written in a TOML file. The schema is asked about it only where `scope` holds.

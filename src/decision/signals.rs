@@ -49,11 +49,6 @@ impl Rules {
     pub fn ask_providers(&self) -> bool {
         !self.uses.asked.is_empty() && self.sources.iter().any(SourceConfig::is_asked)
     }
-
-    /// All that any decision on this caller could need.
-    pub fn inquiries(&self, identity: &Identity, address: IpAddr) -> Vec<Inquiry> {
-        self.uses.asked.inquiries(self, identity, address)
-    }
 }
 
 impl<'a> Slice<'a> {
@@ -68,6 +63,14 @@ impl<'a> Slice<'a> {
                 self.inquiries.push(inquiry);
             }
         }
+    }
+
+    /// Notes as read all answers that any rule could need, without needing them. An open stream's are asked for again.
+    pub(super) fn keep_answers_fresh(&mut self) {
+        let asked = &self.rules.uses.asked;
+        let Some(request) = self.question.request.filter(|_| !asked.is_empty()) else { return };
+        self.reads
+            .extend(asked.inquiries(self.rules, self.question.identity, request.address).iter().map(FactKey::answer));
     }
 
     pub(super) fn lacks_an_answer(&mut self) -> bool {

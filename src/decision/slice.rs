@@ -37,6 +37,8 @@ pub struct Slice<'a> {
     pub(super) seen: Vec<(Arc<str>, Option<Value>)>,
     pub(super) until: Unix,
     pub(super) inquiries: Vec<Inquiry>,
+    /// What is gathered meanwhile needs the answers of the providers that it reads.
+    pub(super) is_asking: bool,
     /// Why the facts cannot be trusted to decide on.
     flaw: Option<String>,
 }
@@ -68,6 +70,7 @@ impl<'a> Slice<'a> {
             loaded: Vec::new(),
             seen: Vec::new(),
             inquiries: Vec::new(),
+            is_asking: false,
             flaw: None,
         }
     }
@@ -197,6 +200,10 @@ impl<'a> Slice<'a> {
         match name {
             "issuer" if is_principal => Some(identity.issuer.clone().into()),
             "sub" if is_principal => Some(identity.subject.clone().into()),
+            "issuer" | "sub" if *entity.entity_type() == *uid::SUBJECT => {
+                let (issuer, subject) = uid::id(entity).split_once('/')?;
+                Some(if name == "issuer" { issuer } else { subject }.into())
+            }
             "signals" if is_principal => {
                 let signals = self.signals();
                 self.typed(entity, name, signals)
@@ -235,7 +242,7 @@ impl<'a> Slice<'a> {
             self.ancestors(entity);
         }
         for (name, child) in &node.children {
-            if name == "signals" && *entity == self.question.identity.uid {
+            if self.is_asking && name == "signals" && *entity == self.question.identity.uid {
                 self.need_answers(&Asked::under([child]));
             }
             let value = self.attribute(entity, name);

@@ -30,6 +30,8 @@ const CONDITIONS: &[&str] = &[
     "resource.owner.claims has groups",
     "principal.claims == {rank: 1, groups: []}",
     "principal.sub != \"b\"",
+    "resource.owner.sub == \"a\"",
+    "resource has owner.issuer && resource.owner.issuer == principal.issuer",
     "principal.level",
     "context.env has alert && context.env.alert",
     "context.env.owner.level > 0",

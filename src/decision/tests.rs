@@ -83,10 +83,12 @@ impl Case<'_> {
             (&self.identity.uid, uid::new(&uid::ACTION, &*self.target.action), self.target.resource());
         let mut documents: std::collections::HashMap<Uid, Document> =
             facts.entities().map(|(uid, _)| (uid.clone(), stored(uid))).collect();
+        for name in SUBJECTS {
+            let subject = documents.entry(uid::new(&uid::SUBJECT, format!("city/{name}"))).or_default();
+            subject.attrs.extend([("issuer".into(), json!("city")), ("sub".into(), json!(name))]);
+        }
         let subject = documents.entry(principal.clone()).or_default();
-        subject
-            .attrs
-            .extend([("sub".into(), json!(self.identity.subject)), ("claims".into(), self.identity.claims.to_json())]);
+        subject.attrs.insert("claims".into(), self.identity.claims.to_json());
         subject.parents.extend(self.identity.groups.iter().map(Reference::from));
         let object = &mut documents.entry(resource.clone()).or_default().attrs;
         object.insert("params".into(), json!({"id": self.target.id}));

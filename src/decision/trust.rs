@@ -15,7 +15,7 @@ use super::Evaluated;
 use super::rules::Condition;
 use super::slice::Slice;
 
-use crate::config::{Loader, Name, Pointer, Source, suggest};
+use crate::config::{Loader, Name, Place, Pointer, Source, suggest};
 use crate::facts::{Claim, Identity};
 
 pub struct Trust {
@@ -23,14 +23,16 @@ pub struct Trust {
     base_claim: Option<Pointer>,
     methods: BTreeMap<String, u8>,
     tiers: BTreeMap<String, u8>,
-    terms: Vec<Arc<Term>>,
+    pub(super) terms: Vec<Arc<Term>>,
 }
 
 /// A `[[signal]]` or a `[[threshold]]`.
 pub struct Term {
     pub name: SmolStr,
     pub effect: TermEffect,
-    condition: Condition,
+    pub(super) condition: Condition,
+    /// Where its condition is written.
+    pub(super) place: Place,
 }
 
 #[derive(Clone, Copy)]
@@ -141,11 +143,9 @@ impl Trust {
         let mut terms = Vec::new();
         for (name, when, effect) in signals.chain(thresholds) {
             let (effect, condition) = (loader.keep(effect), condition(when, source, validator, loader));
-            terms.extend(
-                effect
-                    .zip(condition)
-                    .map(|(effect, condition)| Arc::new(Term { name: name.get_ref().into(), effect, condition })),
-            );
+            terms.extend(effect.zip(condition).map(|(effect, condition)| {
+                Arc::new(Term { name: name.get_ref().into(), effect, condition, place: source.at(when) })
+            }));
         }
         Some(Self { terms, ..trust })
     }
@@ -159,6 +159,17 @@ impl Trust {
                 suggest(name, known())
             )
         })
+    }
+
+    /// The highest score that a caller can have, with the `methods` that `is_offered` picks.
+    pub fn best_score(&self, is_offered: impl Fn(&str) -> bool) -> u8 {
+        let methods = self.methods.iter().filter(|(name, _)| is_offered(name)).map(|(_, score)| *score);
+        let authentication = methods.chain(self.base_claim.as_ref().map(|_| 100)).fold(self.base, u8::max);
+        let gains = self.terms.iter().map(|term| match term.effect {
+            TermEffect::Points(points) => u8::try_from(points).unwrap_or(0),
+            TermEffect::Threshold(_) => 0,
+        });
+        gains.fold(authentication, u8::saturating_add).min(100)
     }
 
     pub fn conditions(&self) -> impl Iterator<Item = &Condition> {

@@ -63,6 +63,8 @@ impl Decision {
         let parts = lists.into_iter().map(weight::block).chain(failures).chain(values).chain(names);
         weight::shared(size_of::<Self>())
             + weight::shared(size_of_val(&*self.reads))
-            + parts.chain(own.map(|policy| weight::shared(size_of::<Citation>()) + weight::text(&policy.name))).sum::<usize>()
+            + parts
+                .chain(own.map(|policy| weight::shared(size_of::<Citation>()) + weight::text(&policy.name)))
+                .sum::<usize>()
     }
 }

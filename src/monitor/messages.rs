@@ -155,6 +155,9 @@ impl Messages<'_> {
             MqttAction::Subscribe => Arc::new(decide(&question, &self.snapshot.rules, &self.snapshot.facts, self.now)),
             MqttAction::Publish | MqttAction::Receive => monitor.remembering(&self.snapshot, self.now)(&question),
         };
+        if decision.verdict == Err(Reason::Unavailable) {
+            monitor.inquire_later(&decision.inquiries);
+        }
         monitor.consult_shadow(&self.snapshot, id, terms, &question, decision.verdict, self.now);
 
         let mut verdict = decision.verdict;

@@ -46,6 +46,14 @@ impl Edit {
             return Err(ChangeError::Policy(loader.problems));
         }
         self.warnings.extend(loader.problems);
+        if let Some(policies) = self.stored.get(name) {
+            let mut vocabulary = self.site.vocabulary(&self.site.rules, Some(self.facts.facts()));
+            vocabulary
+                .expect_authzen(self.stored.values().flat_map(|policies| policies.iter()).map(|policy| &**policy));
+            let warnings = vocabulary.policy_warnings(policies.iter());
+            drop(vocabulary);
+            self.warnings.extend(warnings);
+        }
         self.has_new_rules = true;
         Ok(version)
     }

@@ -2,6 +2,7 @@
 //!
 //! The protocols lie a layer up, so both travel through a queue.
 
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::OnceLock;
@@ -12,10 +13,11 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{Monitor, Snapshot};
 use crate::clock::Unix;
-use crate::decision::Question;
+use crate::config::Place;
+use crate::decision::{Mqtt, Question, decide};
 use crate::facts::{FactKey, Identity, Inquiry, Trace, network_of, uid};
 use crate::reason::{Reason, Verdict};
-use crate::routing::Request;
+use crate::routing::{Mapping, Message, MqttAction, Request};
 
 /// For each of the two. One more inquiry is refused at once, and one more visitor is noted at a later request.
 const QUEUE: usize = 4096;
@@ -47,6 +49,8 @@ struct Line {
     visitors: mpsc::Sender<Visitor>,
     /// When each visitor was last passed on, by its hash.
     noted: Cache<u64, Unix>,
+    /// When a message last had each inquiry made, by its hash.
+    retried: Cache<u64, Unix>,
     hasher: foldhash::quality::RandomState,
 }
 
@@ -58,6 +62,7 @@ impl Monitor {
             inquiries,
             visitors,
             noted: Cache::new(VISITORS_KEPT),
+            retried: Cache::new(QUEUE),
             hasher: Default::default(),
         });
         Calls { inquiries: asked, visitors: come }
@@ -75,11 +80,70 @@ impl Monitor {
         self.inquire(inquiries).await
     }
 
-    /// Has all providers asked that any decision on this caller could need.
+    /// Has the providers asked that an MQTT connection and its messages could need. Only the former must answer.
+    pub async fn inquire_for_connection(&self, identity: &Identity, request: &Request, route: &str) -> Verdict {
+        let (needed, foreseen) = {
+            let snapshot = self.snapshot();
+            let now = self.clock.now();
+            let is_asking = snapshot.rules.ask_providers() && snapshot.facts.check_credential(identity, now).is_ok();
+            let located = snapshot.site.router.locate(request, route).ok().filter(|_| is_asking);
+            let Some((route, target)) = located else { return Ok(()) };
+            let mqtt = Mqtt { client_id: "", message: None };
+            let question =
+                Question { identity, target: &target, request: Some(request), mqtt: Some(mqtt), overlay: None };
+            let needed = decide(&question, &snapshot.rules, &snapshot.facts, now).inquiries.to_vec();
+            let mqtt = Some(Mqtt { message: Some(Message { topic: "", qos: 0, retain: false }), ..mqtt });
+            let mut foreseen = BTreeSet::new();
+            for mapping in route.mappings().skip(1) {
+                for action in [MqttAction::Publish, MqttAction::Subscribe, MqttAction::Receive] {
+                    let target = mapping.target(Vec::new(), action.name());
+                    let question = Question { target: &target, mqtt, ..question };
+                    foreseen.extend(snapshot.rules.foresee_inquiries(&question, &snapshot.facts, now));
+                }
+            }
+            foreseen.retain(|inquiry| !needed.contains(inquiry));
+            (needed, foreseen)
+        };
+        let (verdict, _may_not_be_needed) = tokio::join!(self.inquire(needed), self.inquire(Vec::from_iter(foreseen)));
+        verdict
+    }
+
+    /// Has the providers asked, at most once a second, for whose answers a message was refused. It does not wait.
+    pub fn inquire_later(&self, inquiries: &[Inquiry]) {
+        let Some(line) = self.providers.0.get() else { return };
+        let now = self.clock.now();
+        for inquiry in inquiries {
+            let key = line.hasher.hash_one(inquiry);
+            if line.retried.get(&key) != Some(now)
+                && line.inquiries.try_send((inquiry.clone(), oneshot::channel().0)).is_ok()
+            {
+                line.retried.insert(key, now);
+            }
+        }
+    }
+
+    /// Has the providers asked that the admin API and the gateway's own pages could need for this caller.
     pub async fn inquire_about(&self, identity: &Identity, address: IpAddr) -> Verdict {
-        let is_current = self.snapshot().facts.check_credential(identity, self.clock.now()).is_ok();
-        let inquiries = if is_current { self.snapshot().rules.inquiries(identity, address) } else { Vec::new() };
-        self.inquire(inquiries).await
+        let inquiries = {
+            let snapshot = self.snapshot();
+            let now = self.clock.now();
+            if !snapshot.rules.ask_providers() || snapshot.facts.check_credential(identity, now).is_err() {
+                return Ok(());
+            }
+            let own = ["inspect", "administer", "consent", "link"].map(|action| (&*uid::WATCHGATE, action));
+            let shared = snapshot.rules.sharing.types().map(|kind| (kind, "share"));
+            let request = Request { http: None, address };
+            let mut inquiries = BTreeSet::new();
+            for (kind, action) in own.into_iter().chain(shared) {
+                let mapping = Mapping::direct(&uid::new(kind, ""), Place::file(&snapshot.site.config.source.path));
+                let target = mapping.target(Vec::new(), action);
+                let question =
+                    Question { identity, target: &target, request: Some(&request), mqtt: None, overlay: None };
+                inquiries.extend(snapshot.rules.foresee_inquiries(&question, &snapshot.facts, now));
+            }
+            inquiries
+        };
+        self.inquire(Vec::from_iter(inquiries)).await
     }
 
     /// `allowed_from` is the address of a request that was let in.

@@ -91,7 +91,11 @@ impl Monitor {
     ) -> Result<Applied<()>, ChangeError> {
         let broken = || ChangeError::Files(Vec::new());
         // Parsing can take a second, in which revocations must not wait.
-        let site = Site::load(&files.config, Some(&self.snapshot.load_full().site), loader).ok_or_else(broken)?;
+        let serving = self.snapshot.load_full();
+        let site = Site::load(&files.config, Some(&serving.site), loader).ok_or_else(broken)?;
+        // A route that is renamed here leaves a stored forbid on its old name without effect.
+        serving.stored_policy_warnings(&site).into_iter().for_each(|warning| loader.report(warning));
+        drop(serving);
         let fixed = fixed_settings(&site.config).into_iter().zip(&files.fixed);
         let changed = fixed.filter(|((_, now), (_, at_start))| now != at_start).map(|((setting, _), _)| setting);
         for setting in changed.chain((site.config.settings.store != files.store).then_some("[store]")) {

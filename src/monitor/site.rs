@@ -7,8 +7,8 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 
 use super::policies::Stored;
-use crate::config::{Config, Field, Limits, Loader};
-use crate::decision::{Rules, load_schema};
+use crate::config::{Config, Field, Limits, Loader, Problem};
+use crate::decision::{Rules, Vocabulary, load_schema};
 use crate::facts::{Facts, Schema};
 use crate::identity::{Issuers, Peers};
 use crate::net::{Authority, tls};
@@ -34,6 +34,7 @@ pub struct Site {
     pub rules: Arc<Rules>,
     /// Evaluated and reported, never enforced.
     shadow: Option<Arc<Rules>>,
+    shadow_schema: Option<Arc<Schema>>,
     pub listeners: Vec<Listener>,
     pub admin_token: Option<String>,
     pub peers: Peers,
@@ -60,10 +61,34 @@ impl Site {
 
     /// Goes on after an error, to find more: the result is usable only if `loader` has none.
     pub(super) fn load(path: &Path, previous: Option<&Self>, loader: &mut Loader) -> Option<Self> {
-        Self::build(Config::load(path, loader)?, previous, loader)
+        let site = Self::build(Config::load(path, loader)?, previous, loader)?;
+        if !loader.failed() {
+            loader.problems.extend(site.warnings());
+        }
+        Some(site)
     }
 
-    /// [`Self::load`] for a configuration that is already read.
+    /// The site as `rules` meet it. `facts` are absent where only files are read.
+    pub(super) fn vocabulary<'a>(&'a self, rules: &'a Rules, facts: Option<&'a Facts>) -> Vocabulary<'a> {
+        Vocabulary::new(&self.config, &self.router, self.schema.as_deref(), rules, facts)
+    }
+
+    /// What is valid in the rules and routes, but hardly meant.
+    fn warnings(&self) -> Vec<Problem> {
+        let mut warnings = self.vocabulary(&self.rules, None).warnings();
+        let Some(shadow) = &self.shadow else { return warnings };
+        let vocabulary = Vocabulary::new(&self.config, &self.router, self.shadow_schema.as_deref(), shadow, None);
+        let enforced = warnings.len();
+        for warning in vocabulary.warnings() {
+            let is_repeat = |earlier: &Problem| earlier.place == warning.place && earlier.message == warning.message;
+            if !warnings.iter().take(enforced).any(is_repeat) {
+                warnings.push(Problem { message: format!("in the shadow policies, {}", warning.message), ..warning });
+            }
+        }
+        warnings
+    }
+
+    /// [`Self::load`] for a configuration that is already read, without [`Self::warnings`].
     pub fn build(config: Config, previous: Option<&Self>, loader: &mut Loader) -> Option<Self> {
         let schema = load_schema(&config.policy_dir(), loader);
         let router = Router::load(&config, schema.as_deref(), previous.map(|site| &site.router), loader);
@@ -80,12 +105,8 @@ impl Site {
             Arc::new(rules)
         };
         let rules = load_rules(&config.policy_dir(), schema.as_deref(), loader);
-        if !loader.failed() {
-            loader.problems.extend(rules.warnings(&router, schema.as_deref()));
-        }
-        let shadow = config
-            .shadow_policy_dir()
-            .map(|folder| load_rules(&folder, load_schema(&folder, loader).as_deref(), loader));
+        let shadow_schema = config.shadow_policy_dir().and_then(|folder| load_schema(&folder, loader));
+        let shadow = config.shadow_policy_dir().map(|folder| load_rules(&folder, shadow_schema.as_deref(), loader));
         let listeners = config.settings.listeners.iter().map(|listener| {
             let authorities = Authority::load(&config.source, listener, loader);
             Listener {
@@ -108,6 +129,7 @@ impl Site {
             router,
             rules,
             shadow,
+            shadow_schema,
         })
     }
 }
@@ -119,6 +141,16 @@ impl Snapshot {
             false => Arc::new(rules.with(stored.values().flat_map(|policies| policies.iter().cloned()))),
         };
         Self { rules: join(&site.rules), shadow: site.shadow.as_ref().map(join), site, issuers, facts, stored }
+    }
+
+    /// What is valid in the stored policies, but hardly meant on `site`. Blocks.
+    pub fn stored_policy_warnings(&self, site: &Site) -> Vec<Problem> {
+        if self.stored.is_empty() {
+            return Vec::new();
+        }
+        let policies = || self.stored.values().flat_map(|policies| policies.iter());
+        let rules = site.rules.with(policies().cloned());
+        site.vocabulary(&rules, Some(&self.facts)).policy_warnings(policies())
     }
 
     pub fn limits(&self) -> &Limits {

@@ -1,6 +1,7 @@
 //! Patterns over `/`-separated levels, for paths and topics, and templates that use their captures.
 
 use std::collections::HashMap;
+use std::fmt;
 
 use foldhash::fast::RandomState;
 use smol_str::{SmolStr, SmolStrBuilder};
@@ -8,6 +9,8 @@ use smol_str::{SmolStr, SmolStrBuilder};
 use crate::config::suggest;
 
 const MAX_LEVELS: usize = 64;
+/// What stands for a capture in an example. It has no letter case.
+const ANY_LEVEL: &str = "0";
 
 /// Captures by name.
 pub type Params = Vec<(SmolStr, SmolStr)>;
@@ -104,7 +107,63 @@ impl Pattern {
         self.0.iter().map_while(|level| if let Level::Literal(text) = level { Some(text.as_str()) } else { None })
     }
 
-    fn names(&self) -> impl Iterator<Item = &str> {
+    /// A path that starts with the text `start` and that this pattern matches.
+    pub fn complete(&self, start: &str) -> Option<String> {
+        let mut given = start.strip_prefix('/').unwrap_or(start).split('/').peekable();
+        let mut levels = Vec::new();
+        for level in &self.0 {
+            if matches!(level, Level::Rest(_)) {
+                levels.extend(given.by_ref());
+                break;
+            }
+            let written = given.next().unwrap_or_default();
+            let is_partial = given.peek().is_none();
+            levels.push(match level {
+                Level::Literal(text) if text == written || (is_partial && text.starts_with(written)) => text,
+                Level::Literal(_) => return None,
+                _ if written.is_empty() => ANY_LEVEL,
+                _ => written,
+            });
+        }
+        // Only a final slash may be left.
+        let left: Vec<_> = given.collect();
+        matches!(left.as_slice(), [] | [""]).then(|| format!("/{}", [levels, left].concat().join("/")))
+    }
+
+    /// A path that both patterns match.
+    pub fn overlap(&self, other: &Self) -> Option<String> {
+        let mut levels = Vec::new();
+        for index in 0..=MAX_LEVELS {
+            let level = |pattern: &'_ Self| {
+                pattern.0.get(index).or(pattern.0.last().filter(|_| pattern.rest().is_some())).cloned()
+            };
+            levels.push(match (level(self), level(other)) {
+                (None | Some(Level::Rest(_)), None | Some(Level::Rest(_))) => break,
+                (None, _) | (_, None) => return None,
+                (Some(Level::Literal(own)), Some(Level::Literal(text))) if own != text => return None,
+                (Some(Level::Literal(text)), _) | (_, Some(Level::Literal(text))) => text,
+                _ => SmolStr::new_static(ANY_LEVEL),
+            });
+        }
+        Some(format!("/{}", levels.join("/")))
+    }
+
+    /// Whether both differ only in the names of their captures.
+    pub fn has_shape_of(&self, other: &Self) -> bool {
+        let is_same = |levels: (&Level, &Level)| match levels {
+            (Level::Literal(own), Level::Literal(text)) => own == text,
+            (own, level) => std::mem::discriminant(own) == std::mem::discriminant(level),
+        };
+        self.0.len() == other.0.len() && self.0.iter().zip(&other.0).all(is_same)
+    }
+
+    /// The name of its `{*name}`.
+    pub fn rest(&self) -> Option<&str> {
+        if let Some(Level::Rest(name)) = self.0.last() { Some(name) } else { None }
+    }
+
+    /// The names of its captures.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|level| match level {
             Level::Literal(_) => None,
             Level::One(name) | Level::Rest(name) => Some(name.as_str()),
@@ -142,6 +201,21 @@ impl Template {
         if let [Piece::Text(text)] = self.0.as_slice() { Some(text) } else { None }
     }
 
+    pub fn is_open(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether it gives `text`; `None` if that depends on the captures.
+    pub fn gives(&self, text: &str) -> Option<bool> {
+        if let Some(fixed) = self.as_fixed() {
+            return Some(fixed == text);
+        }
+        let starts = !matches!(self.0.first(), Some(Piece::Text(start)) if !text.starts_with(start.as_str()));
+        let ends = !matches!(self.0.last(), Some(Piece::Text(end)) if !text.ends_with(end.as_str()));
+        let has_all = self.0.iter().all(|piece| !matches!(piece, Piece::Text(part) if !text.contains(part.as_str())));
+        (!(starts && ends && has_all)).then_some(false)
+    }
+
     pub fn uses(&self, capture: &str) -> bool {
         self.0.iter().any(|piece| matches!(piece, Piece::Capture(name) if name == capture))
     }
@@ -155,6 +229,15 @@ impl Template {
             });
         }
         filled.finish()
+    }
+}
+
+impl fmt::Display for Template {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|piece| match piece {
+            Piece::Text(text) => out.write_str(text),
+            Piece::Capture(name) => write!(out, "{{{name}}}"),
+        })
     }
 }
 

@@ -123,7 +123,10 @@ fn open(site: Site, issuers: Issuers, shared: Option<NatsSettings>) -> Outcome<A
         );
     }
     let place = if is_shared { "[store]".to_owned() } else { folder.display().to_string() };
-    Ok(Monitor::new(site, issuers, store, Clock::System).map_err(|error| format!("{place}: {error}"))?)
+    let monitor = Monitor::new(site, issuers, store, Clock::System).map_err(|error| format!("{place}: {error}"))?;
+    let snapshot = monitor.snapshot();
+    snapshot.stored_policy_warnings(&snapshot.site).iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(monitor)
 }
 
 async fn await_lease(monitor: &Monitor) -> Outcome {

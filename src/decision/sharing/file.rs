@@ -9,7 +9,6 @@ use toml::Spanned;
 use super::{Choice, Offers, Use, any};
 use crate::config::{Loader, Name, OneOrMany, Source};
 use crate::decision::rules::{self, Condition};
-use crate::decision::signals::Asked;
 use crate::decision::trust::Trust;
 use crate::facts::{EntityType, Schema, uid};
 
@@ -90,18 +89,25 @@ impl Offers {
             let scope = any(types.iter().map(|kind| Expr::is_entity_type(Expr::var(Var::Resource), kind.clone())));
             let condition = Condition::parse(&when, scope, source, validator.as_ref(), loader)?;
             // Without the provider's answer nobody would get in, not even those whom the operator permits.
-            if !Asked::under(condition.reads.behind("signals")).is_empty() {
+            if condition.asks_provider {
                 loader.report(
                     source
                         .at(&when)
                         .error("an owner's rule cannot wait for a provider's `used`; test that in a forbid"),
                 );
             }
-            Some(Choice { name: name.into_inner().0, label: worded(label, loader), types, condition })
+            Some(Choice {
+                name: name.into_inner().0,
+                label: worded(label, loader),
+                types,
+                condition,
+                place: source.at(&when),
+            })
         };
         let audiences = file.audience.into_iter().filter_map(&mut choice).collect();
         let situations = file.situation.into_iter().filter_map(&mut choice).collect();
-        Some(Self { tier: tier.into(), uses, audiences, situations })
+        let tier_place = file.tier.as_ref().map(|written| source.at(written));
+        Some(Self { tier: tier.into(), tier_place, uses, audiences, situations })
     }
 }
 

@@ -7,7 +7,6 @@ mod file;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use cedar_policy_core::ast::{Effect, Expr, Var};
@@ -16,14 +15,16 @@ use smol_str::{SmolStr, format_smolstr};
 use super::Policy;
 use super::rules::Condition;
 use super::slice::Slice;
-use crate::config::{Place, Problem, suggest};
+use crate::config::Place;
 use crate::facts::{EntityType, FactKey, Hours, OWNER, Sharing, SharingRule, Uid, Whom, uid};
 
 #[derive(Default)]
 pub struct Offers {
     /// What an owner's sign-in must reach to see and change her rules.
     pub tier: SmolStr,
-    uses: Vec<Use>,
+    /// Where `tier` is written, if it is.
+    pub(super) tier_place: Option<Place>,
+    pub(super) uses: Vec<Use>,
     audiences: Vec<Choice>,
     situations: Vec<Choice>,
 }
@@ -32,22 +33,29 @@ pub struct Offers {
 pub struct Use {
     pub name: SmolStr,
     pub label: String,
-    types: Vec<EntityType>,
-    actions: Vec<String>,
-    place: Place,
+    pub(super) types: Vec<EntityType>,
+    pub(super) actions: Vec<String>,
+    pub(super) place: Place,
 }
 
 /// An audience or a situation.
 pub struct Choice {
     pub name: SmolStr,
     pub label: String,
-    types: Vec<EntityType>,
-    condition: Condition,
+    pub(super) types: Vec<EntityType>,
+    pub(super) condition: Condition,
+    /// Where its condition is written.
+    pub(super) place: Place,
 }
 
 impl Offers {
     pub fn covers(&self, kind: &EntityType) -> bool {
         self.uses(kind).next().is_some()
+    }
+
+    /// The types of resource that owners can share.
+    pub fn types(&self) -> impl Iterator<Item = &EntityType> {
+        self.uses.iter().flat_map(|each| &each.types)
     }
 
     pub fn uses<'a>(&'a self, kind: &'a EntityType) -> impl Iterator<Item = &'a Use> {
@@ -74,18 +82,13 @@ impl Offers {
             .or_else(|| rule.situations.iter().find(|name| self.situations(kind).all(|each| each.name != **name)))
     }
 
-    /// Without a schema, nothing else would show that a type is misspelt.
-    pub(super) fn unrouted(&self, routed: &BTreeSet<String>) -> Vec<Problem> {
-        let named = self.uses.iter().flat_map(|each| each.types.iter().map(|kind| (kind.to_string(), &each.place)));
-        let warn = |(kind, place): (String, &Place)| {
-            let hint = suggest(&kind, routed.iter().map(String::as_str));
-            place.warning(format!("no route or topic has a resource of this use's type {kind}{hint}"))
-        };
-        named.filter(|(kind, _)| !routed.contains(kind)).map(warn).collect()
+    /// The audiences and the situations.
+    pub(super) fn choices(&self) -> impl Iterator<Item = &Choice> {
+        self.audiences.iter().chain(&self.situations)
     }
 
     pub(super) fn conditions(&self) -> impl Iterator<Item = &Condition> {
-        self.audiences.iter().chain(&self.situations).map(|choice| &choice.condition)
+        self.choices().map(|choice| &choice.condition)
     }
 
     /// The permits that the resource's owner has made and that could concern this question.
@@ -120,6 +123,8 @@ impl Offers {
             effect: Effect::Permit,
             scopes: Default::default(),
             condition: Some(Condition::new(&expr)),
+            is_unchecked: false,
+            citation: Default::default(),
         })
     }
 }

@@ -150,7 +150,8 @@ impl Opening {
         client.may_try(monitor, &monitor.snapshot(), &credentials).map_err(refuse)?;
         let caller = (monitor.authenticate(&credentials).await)
             .map_err(|refusal| refuse(client.failed(refusal, monitor.snapshot().limits())))?;
-        monitor.inquire_about(&caller.identity, self.request.address).await.map_err(|reason| refuse(reason.into()))?;
+        let inquired = monitor.inquire_for_connection(&caller.identity, &self.request, &self.listener_route).await;
+        inquired.map_err(|reason| refuse(reason.into()))?;
 
         let snapshot = monitor.snapshot();
         let caller = monitor.identify(&snapshot, &credentials).map_err(|rejection| refuse(rejection.into()))?;

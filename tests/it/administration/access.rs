@@ -25,7 +25,7 @@ fn any_forbid_reaches_administrators_and_the_admin_token_is_the_way_back_in() {
     let lockout = json!({"text": "@id(\"all\") forbid (principal, action, resource);"});
     let preview = root.call("PUT", "/v1/policies/stop?dry_run=true", lockout.clone()).json();
     assert_eq!(preview, json!({"cuts": [], "locks_you_out": "forbidden"}));
-    let harmless = json!({"text": "forbid (principal, action, resource is Door);"});
+    let harmless = json!({"text": "forbid (principal, action, resource is Route);"});
     assert_eq!(root.call("PUT", "/v1/policies/stop?dry_run=true", harmless).json(), json!({"cuts": []}));
 
     assert_eq!(root.call("PUT", "/v1/policies/stop", lockout).status, 200);

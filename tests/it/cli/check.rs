@@ -70,7 +70,7 @@ fn doubtful_rules_get_warnings_that_only_strict_fails_on() {
     let circular = "[[signal]]\nname = \"a\"\nwhen = 'context.trust.score > 1'\npoints = 1";
     for (site, place, warning) in [
         (
-            sound().file("policies/b.cedar", "\npermit (principal in Group::\"a\", action, resource);"),
+            sound().file("policies/b.cedar", "\npermit (principal in Group::\"city/a\", action, resource);"),
             "b.cedar:2",
             "neither action nor resource",
         ),

@@ -47,6 +47,20 @@ impl Pair {
     }
 }
 
+fn with_broker(plan: Plan, broker: &Mosquitto, port: &Port) -> Plan {
+    plan.with(|site| {
+        site.config(&format!("[[listener]]\naddress = \"{port}\"\nprotocol = \"mqtt\"\nroute = \"broker\""))
+            .route("broker", "/mqtt", &broker.url(), "protocol = \"mqtt\"")
+            .config("[[route.topic]]\npattern = \"city/{id}\"\nresource = \"Device::{id}\"")
+    })
+}
+
+/// [`UNLESS_UNUSUAL`], with the forbid narrowed to `scope` and to the requests for which `guard` holds.
+fn unless_unusual_for(scope: &str, guard: &str) -> String {
+    let narrowed = UNLESS_UNUSUAL.replace("forbid (principal, action, resource)", &format!("forbid ({scope})"));
+    narrowed.replace("when { ", &format!("when {{ {guard} && "))
+}
+
 #[test]
 fn an_answer_is_kept_for_its_network_and_a_question_holds_only_what_she_grants() {
     let pair = Pair::start("", |plan| plan);
@@ -107,13 +121,7 @@ fn a_provider_that_is_down_lets_no_request_in_on_an_overdue_answer_and_has_an_op
 #[test]
 fn answers_are_kept_fresh_for_open_http_and_mqtt_streams() {
     let (broker, port) = (Mosquitto::start(""), Port::reserve());
-    let pair = Pair::start(BRIEFLY, |plan| {
-        plan.with(|site| {
-            site.config(&format!("[[listener]]\naddress = \"{port}\"\nprotocol = \"mqtt\"\nroute = \"broker\""))
-                .route("broker", "/mqtt", &broker.url(), "protocol = \"mqtt\"")
-                .config("[[route.topic]]\npattern = \"city/{id}\"\nresource = \"Device::{id}\"")
-        })
-    });
+    let pair = Pair::start(BRIEFLY, |plan| with_broker(plan, &broker, &port));
     // MQTT has no forwarded addresses.
     pair.world.frequent(&pair.provider, ALICE, "127.0.0.1");
     let connect = Connect::new(Version::V5, "phone").password(&pair.world.token(ALICE, json!({})));
@@ -130,6 +138,52 @@ fn answers_are_kept_fresh_for_open_http_and_mqtt_streams() {
     pair.world.await_verdict(&pair.gateway, ALICE, "127.0.0.1", "503 unavailable");
     assert_eq!(Client::stream(Wire::connect(port.address())).refusal(&connect), 0x88);
     pair.relay.release(false);
+}
+
+#[test]
+fn a_broken_provider_that_only_http_asks_refuses_no_mqtt_client() {
+    for (scope, guard) in [
+        ("principal, action == Action::\"read\", resource", "true"),
+        ("principal, action, resource", "!(context has mqtt)"),
+        ("principal, action, resource", "action in [Action::\"read\", Action::\"write\"]"),
+    ] {
+        let (broker, port) = (Mosquitto::start(""), Port::reserve());
+        let policy = unless_unusual_for(scope, guard);
+        let mut pair = Pair::start(BRIEFLY, |plan| with_broker(plan, &broker, &port).policy(&policy));
+        pair.provider.scene.gateway.process.kill();
+        pair.world.await_verdict(&pair.gateway, ALICE, HOME, "503 unavailable");
+        let connect = Connect::new(Version::V5, "phone").password(&pair.world.token(ALICE, json!({})));
+        let mut client = Client::stream(Wire::connect(port.address())).connect(&connect);
+        assert_eq!(client.publish("city/lamp", "on", 1), 0, "{policy}");
+    }
+}
+
+#[test]
+fn a_provider_that_only_messages_ask_refuses_only_those_and_only_while_it_is_down() {
+    let (broker, port) = (Mosquitto::start(""), Port::reserve());
+    let policy = unless_unusual_for("principal, action == Action::\"publish\", resource", "true");
+    let mut pair = Pair::start(BRIEFLY, |plan| with_broker(plan, &broker, &port).policy(&policy));
+    pair.world.frequent(&pair.provider, ALICE, "127.0.0.1");
+    pair.provider.scene.gateway.process.kill();
+    let connect = Connect::new(Version::V5, "phone").password(&pair.world.token(ALICE, json!({})));
+    let mut client = Client::stream(Wire::connect(port.address())).connect(&connect);
+    client.subscribe("city/lamp", 0);
+    assert_ne!(client.publish("city/door", "open", 1), 0);
+
+    pair.provider.scene.gateway.restart();
+    eventually("the provider is asked again", || client.publish("city/door", "open", 1) < 0x80);
+}
+
+#[test]
+fn a_provider_is_asked_for_a_forbid_on_a_group_that_could_not_be_read() {
+    let policy = unless_unusual_for("principal, action, resource", "principal in Group::\"old/guests\"");
+    let pair = Pair::start("", |plan| plan.policy(&policy));
+    let visit = |claims| {
+        let request = Request::get("/").bearer(&pair.world.token(ALICE, claims));
+        pair.gateway.send(request.header("X-Forwarded-For", AWAY)).status
+    };
+    assert_eq!(visit(json!({"groups": []})), 200);
+    assert_eq!(visit(json!({"_claim_names": {"groups": "elsewhere"}})), 403);
 }
 
 #[test]

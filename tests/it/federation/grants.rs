@@ -39,7 +39,7 @@ fn a_request_waits_until_she_decides_and_gets_what_she_grants_of_it() {
     assert_eq!(outcome(&ward.redeem(&first)), "400 invalid_grant");
 
     let mut alice = world.person(&node, ALICE);
-    alice.grant("ward", &[]);
+    alice.withdraw("ward");
     assert_eq!(outcome(&ward.redeem(waiting.json()["ticket"].as_str().unwrap())), "403 request_denied");
     assert!(ward.take().is_empty());
 

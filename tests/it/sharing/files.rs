@@ -11,6 +11,7 @@ fn site() -> Site {
         .policy("")
         .file("policies/schema.cedarschema", SCHEMA)
         .file("policies/sharing.toml", OFFERS)
+        .file("policies/entities.csv", "type,id\nGroup,family\n")
 }
 
 #[test]

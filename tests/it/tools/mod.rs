@@ -7,6 +7,7 @@ mod health;
 mod policy_tests;
 mod scenarios;
 mod transfer;
+mod warnings;
 
 use crate::rig::*;
 
