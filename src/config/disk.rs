@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 /// As many as Linux follows in one path.
@@ -30,6 +31,7 @@ pub(super) struct Reading {
     /// From just before it was read.
     pub stamp: Stamp,
     pub bytes: Result<Arc<[u8]>, String>,
+    pub read_at: Instant,
 }
 
 /// A view of the file system in which each link keeps the target that it had when it was first followed.
@@ -57,7 +59,7 @@ impl Disk {
         let folder = real.parent().and_then(inode);
         let stamp = Stamp::of(&real);
         let bytes = read_limited(&real).map(Arc::from).map_err(|error| error.to_string());
-        Reading { real, folder, stamp, bytes }
+        Reading { real, folder, stamp, bytes, read_at: Instant::now() }
     }
 
     /// Reads the entries of a folder that could be policy files, all at once.

@@ -60,7 +60,8 @@ impl History {
             return None;
         }
         if new.bytes.is_ok() && new_bytes.is_empty() {
-            std::thread::sleep(TRUNCATION_TIME);
+            // Counted from the read, so that all the empty files of a folder share one wait.
+            std::thread::sleep(TRUNCATION_TIME.saturating_sub(new.read_at.elapsed()));
         }
         let is_open = self.writers.lock().is_open(&new.real);
         // A program may keep a file open for good, and add a ban to it now and then.
