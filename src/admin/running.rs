@@ -11,6 +11,7 @@ use super::Shared;
 use super::change::Call;
 use super::failure::{Failure, NoOptions, Options};
 use super::listing::{Search, page_size};
+use crate::config::Trigger;
 use crate::monitor::SessionQuery;
 
 /// Of one session.
@@ -49,7 +50,7 @@ pub async fn cluster(State(monitor): Shared, _: Options<NoOptions>) -> Json<Valu
 pub async fn reload(call: Call) -> Result<Response, Failure> {
     let mode = call.mode;
     call.run(StatusCode::OK, Value::Null, move |monitor, confirm| {
-        let applied = monitor.reload(mode, "admin API", confirm)?;
+        let applied = monitor.reload(mode, Trigger::Request, confirm)?;
         let answer = json!({"diagnostics": applied.warnings});
         Ok(applied.map(|()| answer))
     })

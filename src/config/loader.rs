@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use toml::Spanned;
 
 use super::disk::{Disk, Reading, Stamp, is_listed};
-use super::unfinished::{History, Unfinished};
+use super::unfinished::{History, Unfinished, may_restrict};
 use super::{Place, Problem, Severity, Source};
 
 /// A named file may start with this, for the folder in which systemd passes secrets.
@@ -156,10 +156,17 @@ impl Loader {
         let gone: Vec<_> = in_force.files.keys().filter(is_gone).cloned().collect();
         entries.extend(gone.iter().map(|path| (path.clone(), self.disk.read(path))));
 
+        let judged = Vec::from_iter(entries.into_iter().map(|(path, now)| (self.judge(&path, &now), path, now)));
+        let leaves_one_out =
+            judged.iter().any(|(unfinished, path, _)| unfinished.is_some() && !in_force.files.contains_key(path));
         let mut paths = Vec::new();
-        for (path, reading) in entries {
-            match self.judge(&path, &reading) {
-                None if gone.contains(&path) && reading.stamp == Stamp::Missing => {}
+        for (unfinished, path, reading) in judged {
+            let is_removed = gone.contains(&path) && reading.stamp == Stamp::Missing;
+            // Its forbids may have moved to the file that is left out.
+            let is_superseded =
+                is_removed && leaves_one_out && in_force.files.get(&path).is_some_and(|old| may_restrict(&path, old));
+            match unfinished.or(is_superseded.then_some(Unfinished::Superseded)) {
+                None if is_removed => {}
                 Some(unfinished) if !is_same_version => {
                     self.note_unfinished(&path, unfinished);
                     self.inputs.stamps.insert(path.clone(), reading.stamp);
@@ -200,7 +207,7 @@ impl Loader {
         match unfinished {
             Unfinished::Changing => self.inputs.is_disturbed = true,
             Unfinished::Open => _ = self.inputs.open.insert(path.to_owned()),
-            Unfinished::Emptied => {}
+            Unfinished::Emptied | Unfinished::Superseded => {}
         }
     }
 

@@ -147,16 +147,41 @@ fn what_is_appended_to_a_file_that_stays_open_counts() {
 
 #[test]
 fn forbids_that_are_emptied_in_place_stay_until_an_operator_reloads() {
-    for blank in ["", " \r\n", "\u{feff}"] {
+    for blank in ["", " \r\n", "\u{feff}", "// Generated forbids; do not edit\n"] {
         let mut site = Fixture::new();
         fs::write(site.path("a.cedar"), "").unwrap();
         fs::write(site.path("b.cedar"), blank).unwrap();
         assert_eq!(site.rest(), 1);
         assert_eq!(site.in_force, ["", "forbid 1"]);
         assert!(site.messages.contains("b.cedar: warning: the file was emptied"), "{}", site.messages);
+        site.reload(Trigger::Signal);
+        assert_eq!(site.in_force, ["", "forbid 1"]);
         site.reload(Trigger::Request);
-        assert_eq!(site.in_force.concat().trim(), "");
+        assert!(!site.in_force.concat().contains("forbid 1"));
     }
+}
+
+#[test]
+fn a_forbid_that_is_commented_out_in_place_goes() {
+    let mut site = Fixture::new();
+    fs::write(site.path("b.cedar"), "// forbid 1;").unwrap();
+    site.rest();
+    assert_eq!(site.in_force, ["permit 1", "// forbid 1;"]);
+}
+
+#[test]
+fn forbids_that_move_to_a_file_that_is_still_open_stay_in_force() {
+    let mut site = Fixture::new();
+    let mut file = File::create(site.path("c.cedar")).unwrap();
+    file.write_all(b"forbid 2").unwrap();
+    ["a.cedar", "b.cedar"].into_iter().for_each(|name| fs::remove_file(site.path(name)).unwrap());
+    assert_eq!(site.rest(), 1);
+    site.reload(Trigger::Request);
+    assert_eq!(site.in_force, ["forbid 1"]);
+    assert!(site.messages.contains("b.cedar: warning: the file is gone"), "{}", site.messages);
+    drop(file);
+    site.rest();
+    assert_eq!(site.in_force, ["forbid 2"]);
 }
 
 #[test]

@@ -20,6 +20,8 @@ pub(super) enum Unfinished {
     Changing,
     Open,
     Emptied,
+    /// It is gone, and a new file that may take its place is not finished.
+    Superseded,
 }
 
 /// What a running gateway knows of its files when it reloads them.
@@ -30,6 +32,8 @@ pub(super) struct History {
     pub writers: Arc<Mutex<Writers>>,
     /// For a reload that nobody asked for: each watched path, with its stamp if it has come to rest.
     pub at_rest: Option<Arc<BTreeMap<PathBuf, Option<Stamp>>>>,
+    /// An operator says that the files are as they should be.
+    pub is_confirmed: bool,
 }
 
 impl Unfinished {
@@ -38,6 +42,7 @@ impl Unfinished {
             Self::Changing => "the file keeps changing",
             Self::Open => "a program is still writing the file",
             Self::Emptied => "the file was emptied in place",
+            Self::Superseded => "the file is gone while a new one is not finished",
         }
     }
 
@@ -46,6 +51,7 @@ impl Unfinished {
             Self::Changing => "it is taken when it comes to rest",
             Self::Open => "it is taken when that program closes it, or after `touch`",
             Self::Emptied => "if that was meant, delete it or run `watchgate reload`",
+            Self::Superseded => "it goes when that one is taken",
         }
     }
 }
@@ -71,7 +77,7 @@ impl History {
             Some(Unfinished::Open)
         } else if Stamp::of(&new.real) != new.stamp || !self.is_at_rest(path, &new.stamp) {
             Some(Unfinished::Changing)
-        } else if self.at_rest.is_some() && old.is_some_and(|old| is_emptied(path, old, new)) {
+        } else if !self.is_confirmed && old.is_some_and(|old| is_emptied(path, old, new)) {
             Some(Unfinished::Emptied)
         } else {
             None
@@ -90,13 +96,34 @@ impl History {
 
 /// Whether the file looks as `generate > file` leaves it when the program fails, and has lost more than permits.
 fn is_emptied(path: &Path, old: &Reading, new: &Reading) -> bool {
-    let text = |reading: &Reading| reading.bytes.as_ref().ok().and_then(|bytes| text::decode(bytes).ok());
     let is_in_place = matches!(
         (&old.stamp, &new.stamp),
         (Stamp::File { inode: old, .. }, Stamp::File { inode: new, .. }) if old == new
     );
-    let is_policy = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("cedar"));
-    is_in_place
-        && text(new).is_some_and(|new| new.trim().is_empty())
-        && text(old).is_some_and(|old| if is_policy { old.contains("forbid") } else { !old.trim().is_empty() })
+    is_in_place && text_of(new).is_some_and(|new| is_blank(path, &new)) && may_restrict(path, old)
+}
+
+/// Whether a file may hold more than permits, so that losing it could let someone in.
+pub(super) fn may_restrict(path: &Path, reading: &Reading) -> bool {
+    let restricts =
+        |text: &str| if has_extension(path, "cedar") { text.contains("forbid") } else { !is_blank(path, text) };
+    text_of(reading).is_some_and(|text| restricts(&text))
+}
+
+/// Whether `text` has at most a generator's heading. Rules that are commented out are somebody's edit.
+fn is_blank(path: &Path, text: &str) -> bool {
+    let is_heading = |line: &str| match line {
+        _ if has_extension(path, "cedar") => line.starts_with("//") && !line.ends_with(';'),
+        _ if has_extension(path, "toml") => line.starts_with('#') && !line.contains('='),
+        _ => false,
+    };
+    text.lines().map(str::trim).all(|line| line.is_empty() || is_heading(line))
+}
+
+fn text_of(reading: &Reading) -> Option<String> {
+    text::decode(reading.bytes.as_ref().ok()?).ok()
+}
+
+fn has_extension(path: &Path, wanted: &str) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case(wanted))
 }

@@ -22,6 +22,8 @@ const LOOKS_OF_A_REWRITER: u32 = 3;
 pub enum Trigger {
     /// The watcher.
     FileChange,
+    /// SIGHUP. Log rotation sends it too, so it confirms nothing.
+    Signal,
     /// An operator, who so says that the files are as they should be.
     Request,
 }
@@ -92,7 +94,8 @@ impl Watcher {
             |(path, look): (&PathBuf, &Look)| (path.clone(), look.is_at_rest.then(|| look.stamp.clone()));
         let at_rest =
             (trigger == Trigger::FileChange).then(|| Arc::new(self.looks.iter().map(stamp_at_rest).collect()));
-        Loader::after(History { in_force: self.in_force.clone(), writers: self.writers.clone(), at_rest })
+        let is_confirmed = trigger == Trigger::Request;
+        Loader::after(History { in_force: self.in_force.clone(), writers: self.writers.clone(), at_rest, is_confirmed })
     }
 
     /// Notes what a reload has read.

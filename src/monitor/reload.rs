@@ -23,14 +23,19 @@ pub(super) struct Files {
 }
 
 impl Monitor {
-    /// Reloads the site's files at an operator's request, and applies them as one change. Blocks.
-    pub fn reload(self: &Arc<Self>, mode: Mode, cause: &str, confirm: Confirm<'_>) -> Result<Applied<()>, ChangeError> {
+    /// Reloads the site's files, and applies them as one change. Blocks.
+    pub fn reload(
+        self: &Arc<Self>,
+        mode: Mode,
+        trigger: Trigger,
+        confirm: Confirm<'_>,
+    ) -> Result<Applied<()>, ChangeError> {
         let files = &self
             .background
             .get()
             .ok_or_else(|| ChangeError::Missing("this gateway watches no files".to_owned()))?
             .files;
-        self.reload_files(files, &mut files.watcher.lock(), Trigger::Request, mode, cause, confirm)
+        self.reload_files(files, &mut files.watcher.lock(), trigger, mode, confirm)
     }
 
     /// Reloads whenever the files have changed. It never returns.
@@ -41,10 +46,7 @@ impl Monitor {
             let mut watcher = files.watcher.lock();
             if watcher.look() {
                 // It logs its own failure.
-                let _ =
-                    self.reload_files(files, &mut watcher, Trigger::FileChange, Mode::Apply, "a file changed", &|| {
-                        Ok(())
-                    });
+                let _ = self.reload_files(files, &mut watcher, Trigger::FileChange, Mode::Apply, &|| Ok(()));
             }
         }
     }
@@ -55,7 +57,6 @@ impl Monitor {
         watcher: &mut Watcher,
         trigger: Trigger,
         mode: Mode,
-        cause: &str,
         confirm: Confirm<'_>,
     ) -> Result<Applied<()>, ChangeError> {
         let mut loader = watcher.loader(trigger);
@@ -65,6 +66,11 @@ impl Monitor {
         }
         if mode == Mode::Apply {
             watcher.note_reload(loader.inputs, result.is_ok());
+            let cause = match trigger {
+                Trigger::FileChange => "a file changed",
+                Trigger::Signal => "SIGHUP",
+                Trigger::Request => "admin API",
+            };
             let outcome = if result.is_ok() { "ok" } else { "failed" };
             loader.problems.iter().for_each(|problem| tracing::warn!("{problem}"));
             match &result {

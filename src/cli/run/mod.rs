@@ -18,7 +18,7 @@ use tokio::runtime::{self, Handle};
 use super::{Outcome, check, stderr, store};
 use crate::admin;
 use crate::clock::Clock;
-use crate::config::{Loader, Period};
+use crate::config::{Loader, Period, Trigger};
 use crate::federation::Federation;
 use crate::identity::Issuers;
 use crate::monitor::{Mode, Monitor, STACK_BYTES, Site};
@@ -89,7 +89,7 @@ async fn serve(config: &Path, mut sockets: Sockets) -> Outcome<Option<Successor>
         while reload.recv().await.is_some() {
             systemd::reloading();
             // It logs its own failure.
-            let _ = reloader.blocking(|monitor| monitor.reload(Mode::Apply, "SIGHUP", &|| Ok(()))).await;
+            let _ = reloader.blocking(|monitor| monitor.reload(Mode::Apply, Trigger::Signal, &|| Ok(()))).await;
             systemd::ready(&reporter);
         }
     });
