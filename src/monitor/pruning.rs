@@ -31,11 +31,15 @@ impl Monitor {
     pub(super) fn keep_pruning(&self) {
         let mut last = Instant::now();
         let mut erased = last;
+        let mut horizon = self.clock.now();
         loop {
             std::thread::sleep(Duration::from_secs(1));
             if erased.elapsed() >= ERASE_EVERY {
+                // A removal cannot be undone, so a step of the clock must last before it counts.
+                let believable = horizon + CATCHING_UP * erased.elapsed().as_secs().cast_signed();
+                horizon = self.clock.now().min(believable);
                 erased = Instant::now();
-                self.erase();
+                self.erase(horizon);
             }
             let shortest = self.snapshot().issuers.all().map(|issuer| issuer.config.keep_revocations()).min();
             let elapsed = last.elapsed().as_secs().cast_signed();
@@ -48,9 +52,9 @@ impl Monitor {
         }
     }
 
-    /// Removes the values whose lifetime is over, and erases deleted ones from the store's files. Blocks.
-    fn erase(&self) {
-        if let Err(error) = self.remove_expired() {
+    /// Removes the values whose lifetime was over at `horizon`, and erases deleted ones from the store's files. Blocks.
+    fn erase(&self, horizon: Unix) {
+        if let Err(error) = self.remove_expired(horizon) {
             tracing::error!("values past their lifetime were not removed: {error}");
         }
         if let Err(error) = Store::scrub(&self.store) {
@@ -58,14 +62,14 @@ impl Monitor {
         }
     }
 
-    fn remove_expired(&self) -> Result<(), ChangeError> {
+    fn remove_expired(&self, horizon: Unix) -> Result<(), ChangeError> {
         if !self.is_elder() {
             return Ok(());
         }
-        let expired = self.snapshot.load_full().facts.expired(self.clock.now());
+        let expired = self.snapshot.load_full().facts.expired(horizon);
         for batch in expired.chunks(EXPIRED_AT_ONCE) {
             self.change(Mode::Own, |edit| {
-                let now = edit.now();
+                let now = edit.now().min(horizon);
                 Ok(batch.iter().try_for_each(|record| edit.facts.expire(record, now))?)
             })?;
             // The lock is not fair, so a change that waits for it is let in first.

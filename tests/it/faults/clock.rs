@@ -100,3 +100,19 @@ fn a_second_sign_out_ends_what_a_member_with_a_fast_clock_issued_since_the_first
         assert_eq!(fast.get("/", minted["token"].as_str().unwrap()).verdict(), "401 revoked");
     }
 }
+
+#[test]
+fn a_step_forward_removes_no_value_whose_lifetime_is_not_over() {
+    let stage = Stage::start();
+    let node = stage.node(with_own_clock);
+    for (id, ttl) in [("ban", "1h"), ("blink", "1s")] {
+        node.cli(&["entity", "set", &format!("Device::{id}"), &format!("mark=of-{id}"), "--ttl", ttl]).ok();
+    }
+    step(&node, 2 * HOUR);
+    let is_stored = |file| std::fs::read(node.path(file)).unwrap().windows(8).any(|part| part == b"of-blink");
+    eventually("expired values are removed", || {
+        !is_stored("state/watchgate.db") && !is_stored("state/watchgate.db-wal")
+    });
+    step(&node, 0);
+    assert_eq!(node.admin_ok("GET", "/v1/entities/Device/ban", Value::Null)["attrs"]["mark"], "of-ban");
+}
