@@ -4,7 +4,7 @@
 //! it fails, and its deletion first writes a message, for which a full store has no room.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream::Context;
 use async_nats::jetstream::context::{GetStreamErrorKind, PublishError, PublishErrorKind};
@@ -24,6 +24,8 @@ use crate::unique;
 /// A download that stands still for this long is given up.
 const STALL: Duration = Duration::from_secs(10);
 const MAX_OBJECT_BYTES: usize = 16 << 30;
+/// An upload that may have stood still for this long fails, since other nodes soon take its chunks for abandoned.
+pub const MAX_UPLOAD_PAUSE: Duration = Duration::from_secs(4);
 
 pub struct Objects {
     context: Context,
@@ -46,6 +48,31 @@ pub enum PutError {
     Refused { bytes: usize, cause: PublishError },
     #[error("{0}")]
     Failed(String),
+}
+
+/// How long an upload may have seemed to stand still: from sending one chunk until the next step is confirmed.
+struct Pace {
+    last_sent: Instant,
+    longest_pause: Duration,
+}
+
+impl Pace {
+    fn new() -> Self {
+        Self { last_sent: Instant::now(), longest_pause: Duration::ZERO }
+    }
+
+    /// Notes that the chunk which left at `sent` is stored.
+    fn note_chunk(&mut self, sent: Instant) {
+        self.longest_pause = self.longest_pause.max(self.last_sent.elapsed());
+        self.last_sent = sent;
+    }
+
+    fn check(&self) -> Result<(), PutError> {
+        match self.longest_pause.max(self.last_sent.elapsed()) < MAX_UPLOAD_PAUSE {
+            true => Ok(()),
+            false => Err(PutError::Failed("the upload stood still for so long that it may be swept".to_owned())),
+        }
+    }
 }
 
 impl Objects {
@@ -79,20 +106,17 @@ impl Objects {
             PublishErrorKind::Other => PutError::Refused { bytes: size, cause },
             _ => PutError::Failed(cause.to_string()),
         };
+        let mut pace = Pace::new();
         let upload = async {
-            self.upload(&chunks, bytes, chunk_size).await.map_err(explain)?;
+            self.upload(&chunks, bytes, chunk_size, &mut pace).await.map_err(explain)?;
             self.try_room(headroom, chunk_size).await.map_err(explain)?;
-            // Another node takes chunks that stand still for abandoned, as when this process was paused.
-            match self.subjects(&chunks).await.map_err(PutError::Failed)?.get(&chunks) == Some(&count) {
-                true => Ok(()),
-                false => Err(PutError::Failed("a part of the upload is missing".to_owned())),
-            }
+            pace.check()
         };
         let result = match upload.await.map(|()| self.describe(name, info.to_string().into())) {
             Ok(describing) => match describing.await.map_err(explain) {
                 refused @ Err(PutError::Refused { .. }) => refused,
                 // Without an answer the object may exist, and then it must be whole.
-                stored_or_unknown => return stored_or_unknown,
+                stored_or_unknown => return stored_or_unknown.and_then(|()| pace.check()),
             },
             Err(error) => Err(error),
         };
@@ -136,11 +160,19 @@ impl Objects {
         within(STALL, self.stream.purge().filter(subject).into_future()).await.map(drop)
     }
 
-    async fn upload(&self, subject: &str, mut bytes: Bytes, chunk_size: usize) -> Result<(), PublishError> {
+    async fn upload(
+        &self,
+        subject: &str,
+        mut bytes: Bytes,
+        chunk_size: usize,
+        pace: &mut Pace,
+    ) -> Result<(), PublishError> {
         let subject = Subject::from(subject);
         while !bytes.is_empty() {
             let chunk = bytes.split_to(bytes.len().min(chunk_size));
+            let sent = Instant::now();
             self.context.publish(subject.clone(), chunk).await?.await?;
+            pace.note_chunk(sent);
         }
         Ok(())
     }
@@ -148,7 +180,7 @@ impl Objects {
     /// Finds out whether so many bytes fit by storing them, as a server does not tell clients of its own limit.
     async fn try_room(&self, bytes: usize, chunk_size: usize) -> Result<(), PublishError> {
         let subject = self.chunk_subject(&unique::label(22));
-        let result = self.upload(&subject, vec![0; bytes].into(), chunk_size).await;
+        let result = self.upload(&subject, vec![0; bytes].into(), chunk_size, &mut Pace::new()).await;
         let _is_swept_later = self.purge(&subject).await;
         result
     }
@@ -176,5 +208,22 @@ impl Objects {
 
     fn info_subject(&self, name: &str) -> String {
         format!("$O.{}.M.{}", self.bucket, BASE64_URL_SAFE.encode(name))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_upload_fails_after_a_pause_at_any_point() {
+        let long_ago = Instant::now().checked_sub(MAX_UPLOAD_PAUSE).unwrap();
+        let mut pace = Pace::new();
+        pace.note_chunk(Instant::now());
+        assert!(pace.check().is_ok());
+        pace.note_chunk(long_ago);
+        assert!(pace.check().is_err());
+        pace.note_chunk(Instant::now());
+        assert!(pace.check().is_err());
     }
 }

@@ -4,14 +4,15 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::objects::MAX_UPLOAD_PAUSE;
 use super::{Cluster, checkpoint};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(20);
-/// Chunks that have not grown for this long are abandoned. An upload itself gives up after three seconds.
+/// Chunks that have not grown for this long are abandoned.
 const ABANDONED_AFTER: Duration = Duration::from_secs(15);
-/// The same while writes fail.
-const ABANDONED_IN_TROUBLE: Duration = Duration::from_secs(4);
+/// The same while writes fail. By then their upload can no longer succeed, even if the clocks drift.
+const ABANDONED_IN_TROUBLE: Duration = MAX_UPLOAD_PAUSE.saturating_add(Duration::from_millis(100));
 
 /// For each subject of chunks without an object: how many there are, and since when.
 type Loose = HashMap<String, (usize, Instant)>;
