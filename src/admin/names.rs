@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 use smol_str::SmolStr;
 
 use crate::config::{Pointer, suggest};
-use crate::facts::uid::{self, Reference};
+use crate::facts::uid::{self, Reference, is_wrapped};
 use crate::facts::{Client, Revoked, Scope, Uid};
 use crate::monitor::Snapshot;
 
@@ -15,13 +15,12 @@ pub fn entity(snapshot: &Snapshot, entity: &Uid) -> Option<String> {
     let id = uid::id(entity);
     match entity.entity_type() {
         _ if is_wrapped(id) => Some(format!("the spaces or quotes in {id:?} are part of the id")),
+        kind if id.contains(&format!(",{kind}::")) => {
+            Some(format!("this is one entity with the id {id:?}, not a list"))
+        }
         kind if *kind == *uid::SUBJECT => subject(snapshot, id),
         kind if *kind == *uid::GROUP => group(snapshot, entity),
-        kind if *kind == *uid::ROUTE => {
-            let names = || snapshot.site.router.routes().iter().map(|route| route.name.as_str());
-            let is_known = names().any(|name| name == id);
-            (!is_known).then(|| format!("there is no route named {id:?}{}", suggest(id, names())))
-        }
+        kind if *kind == *uid::ROUTE => route(snapshot, id),
         _ => resource_type(snapshot, entity),
     }
 }
@@ -53,6 +52,9 @@ pub fn subject(snapshot: &Snapshot, id: &str) -> Option<String> {
         return Some(format!("a token's subject is named ISSUER/SUB, so no token is Subject::{id:?}"));
     };
     let known = issuers(snapshot);
+    if let Some(meant) = sub.strip_prefix(&format!("{issuer}/")) {
+        return Some(format!("Subject::{id:?} has its issuer twice; did you mean the `sub` `{meant}`?"));
+    }
     if known.iter().any(|name| name == issuer) {
         return misspelt_account(snapshot, issuer, sub);
     }
@@ -104,7 +106,19 @@ fn misspelt_account(snapshot: &Snapshot, issuer: &str, sub: &str) -> Option<Stri
     Some(format!("{issuer}/{sub} is no account, and this does not reach {issuer}/{meant}; did you mean `{meant}`?"))
 }
 
-/// A stored group may have any name. But one that policies name only with an issuer in front is a slip.
+fn route(snapshot: &Snapshot, name: &str) -> Option<String> {
+    let router = &snapshot.site.router;
+    let Some(route) = router.named(name) else {
+        let hint = suggest(name, router.routes().iter().map(|route| route.name.as_str()));
+        return Some(format!("there is no route named {name:?}{hint}"));
+    };
+    let resource = &route.mapping.resource;
+    (resource.kind != *uid::ROUTE)
+        .then(|| format!("that route's resource is `{}::{}`, not Route::{name:?}", resource.kind, resource.id))
+}
+
+/// A stored group may have any name. But one that policies name only with an issuer in front, in another letter case
+/// or with another plural is a slip.
 fn group(snapshot: &Snapshot, group: &Uid) -> Option<String> {
     let stored = snapshot.facts.stored_policies();
     let texts = || {
@@ -119,6 +133,12 @@ fn group(snapshot: &Snapshot, group: &Uid) -> Option<String> {
         return None;
     }
     let id = uid::id(group);
+    let stem = |id: &str| id.to_lowercase().trim_end_matches('s').to_owned();
+    let mut written =
+        texts().flat_map(|text| text.split("Group::\"").skip(1)).filter_map(|rest| rest.split('"').next());
+    if let Some(meant) = written.find(|other| stem(other) == stem(id)) {
+        return Some(format!("no policy names {group}; did you mean `{}`?", uid::new(&uid::GROUP, meant)));
+    }
     let known = issuers(snapshot);
     let bare = match id.split_once('/') {
         Some((first, _)) if known.iter().any(|name| name == first) => return None,
@@ -129,7 +149,7 @@ fn group(snapshot: &Snapshot, group: &Uid) -> Option<String> {
     Some(format!("no policy names {group}; did you mean `{meant}`?"))
 }
 
-/// Finds the type of a route's resources that this entity's has but for its letter case or namespace.
+/// Finds the type of a route's resources that this entity's has but for its letter case, plural or namespace.
 fn resource_type(snapshot: &Snapshot, entity: &Uid) -> Option<String> {
     let mappings = snapshot.site.router.routes().iter().flat_map(|route| route.mappings());
     let built_in = [&*uid::SUBJECT, &*uid::GROUP, &*uid::ROUTE, &*uid::ACTION];
@@ -139,9 +159,13 @@ fn resource_type(snapshot: &Snapshot, entity: &Uid) -> Option<String> {
     }
     let written = entity.entity_type().to_string().to_lowercase();
     let whole = format!("{written}::{}", uid::id(entity).to_lowercase());
+    let stem = |kind: &str| kind.rsplit("::").next().unwrap_or_default().trim_end_matches('s').to_owned();
+    let has_issuer = issuers(snapshot).iter().any(|issuer| uid::id(entity).starts_with(&format!("{issuer}/")));
     let meant = known.iter().map(ToString::to_string).find(|kind| {
         let kind = kind.to_lowercase();
-        kind.rsplit("::").next() == written.rsplit("::").next() || whole.starts_with(&format!("{kind}::"))
+        stem(&kind) == stem(&written)
+            || whole.starts_with(&format!("{kind}::"))
+            || (has_issuer && kind == "subject" && stem(&written) == "user")
     })?;
     Some(format!("no request has an entity of the type {}; did you mean `{meant}`?", entity.entity_type()))
 }
@@ -153,9 +177,4 @@ fn issuers(snapshot: &Snapshot) -> Vec<SmolStr> {
 
 fn is_builtin(snapshot: &Snapshot, issuer: &str) -> bool {
     snapshot.issuers.builtin().is_some_and(|builtin| builtin.name() == issuer)
-}
-
-/// Whether a name has kept the spaces or quotes that stood around it.
-fn is_wrapped(name: &str) -> bool {
-    name.trim() != name || ['"', '\''].iter().any(|&quote| name.starts_with(quote) && name.ends_with(quote))
 }

@@ -129,7 +129,9 @@ fn inode(path: &Path) -> Option<u64> {
 /// Hidden files and backups are left out: editors and Kubernetes keep their own beside the real ones.
 pub(super) fn is_listed(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    !name.starts_with(['.', '#']) && !name.ends_with('~') && (name.contains(".cedar") || name.contains(".toml"))
+    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    let is_near = |known: &str| name.contains(&format!(".{known}")) || strsim::osa_distance(extension, known) == 1;
+    !name.starts_with(['.', '#']) && !name.ends_with('~') && (is_near("cedar") || is_near("toml"))
 }
 
 /// Those entries of the folder `real`, sorted, as paths below `named`.

@@ -64,6 +64,15 @@ pub struct Condition {
     pub asks_provider: bool,
 }
 
+/// Whether a file that is no `*.cedar` has a name that was probably meant to count.
+fn is_near_miss(name: &str) -> bool {
+    let is_slip = |written: &str, known: &str| strsim::osa_distance(written, known) == 1;
+    let is_near = |known: &str| is_slip(name, known) || name.starts_with(&format!("{known}."));
+    let extension = name.rsplit('.').next().unwrap_or_default();
+    name != SCHEMA_FILE
+        && (name.contains(".cedar") || is_slip(extension, "cedar") || is_near(TRUST_FILE) || is_near(SHARING_FILE))
+}
+
 /// The schema in `folder`, if there is one and it is sound.
 pub fn load_schema(folder: &Path, loader: &mut Loader) -> Option<Arc<Schema>> {
     let files = loader.list(folder)?;
@@ -79,9 +88,7 @@ impl Rules {
             let name = file_name(path);
             if name.ends_with(".cedar") {
                 policies.extend(loader.read(path));
-            } else if name != SCHEMA_FILE
-                && (name.contains(".cedar") || name.starts_with("trust.toml.") || name.starts_with("sharing.toml."))
-            {
+            } else if is_near_miss(&name) {
                 let known = format!(
                     "this file is not read: the names that count are *.cedar, {TRUST_FILE}, {SHARING_FILE} and {SCHEMA_FILE}"
                 );

@@ -33,6 +33,11 @@ pub fn new(kind: &EntityType, id: impl Into<SmolStr>) -> Uid {
     Uid::from_components(kind.clone(), Eid::new(id), None)
 }
 
+/// Whether a name has kept the spaces or quotes that stood around it.
+pub fn is_wrapped(name: &str) -> bool {
+    name.trim() != name || ['"', '\''].iter().any(|&quote| name.starts_with(quote) && name.ends_with(quote))
+}
+
 pub fn id(uid: &Uid) -> &str {
     uid.eid().as_ref()
 }

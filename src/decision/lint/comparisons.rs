@@ -1,14 +1,15 @@
 //! Single tests in a condition that can never hold, or always fail.
 
-use cedar_policy_core::ast::{BinaryOp, Expr, ExprKind, Literal, PatternElem, UnaryOp};
+use cedar_policy_core::ast::{BinaryOp, Expr, ExprKind, Literal, PatternElem, UnaryOp, Var};
 
 use super::members::{Form, LONG, TEXT, Type};
-use super::nearest;
+use super::names::METHODS;
 use super::rule::Rule;
+use super::{is_alike, nearest};
 use crate::decision::index::Scope;
 use crate::decision::syntax;
-use crate::facts::serial_number;
 use crate::facts::value::Extension;
+use crate::facts::{serial_number, uid};
 use crate::routing::{CanonicalPath, host_name};
 
 /// `Err` holds the warning.
@@ -71,6 +72,7 @@ impl Rule<'_> {
                 let example = syntax::fill(pattern, if form == Form::Path { "/1" } else { "1" }, "1");
                 let is_possible = match form {
                     Form::Issuer => self.site.issuers.iter().any(|issuer| pattern.wildcard_match(issuer)),
+                    Form::Method => !example.contains(char::is_lowercase),
                     Form::Account | Form::Hexadecimal => !example.contains(|c: char| c.is_uppercase() || c == ':'),
                     _ => self.check_text(value, form, &example).is_ok(),
                 };
@@ -98,6 +100,9 @@ impl Rule<'_> {
             BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul => {
                 [left, right].into_iter().try_for_each(|side| self.expect(side, LONG, "arithmetic"))
             }
+            BinaryOp::In if is_reversed(left, right) => {
+                Err(format!("a group is never in the principal; did you mean `principal in {left}`?"))
+            }
             BinaryOp::In => {
                 let mut sides = [left]
                     .into_iter()
@@ -115,6 +120,9 @@ impl Rule<'_> {
                 };
                 wanted.into_iter().try_for_each(|value| match (left.expr_kind(), self.type_of(left)) {
                     (ExprKind::Set(items), _) => items.iter().try_for_each(|item| self.check_equal(value, item)),
+                    _ if is_scope_list(left, value) => Err(format!(
+                        "each of `{left}` is one word, so none is {value}; use `containsAny` or `containsAll`"
+                    )),
                     (_, Type::TextSet) => self.expect(value, TEXT, &format!("`{left}`")),
                     (_, Type::Data) => self.expect(value, Type::Data, &format!("`{left}`")),
                     _ => Ok(()),
@@ -137,15 +145,12 @@ impl Rule<'_> {
             (Type::Long(least, most), ExprKind::Lit(Literal::Long(number))) if !(least..=most).contains(number) => {
                 Err(out_of_range(value, least, most, *number))
             }
+            (Type::Text(Form::Subject | Form::Path), ExprKind::Lit(Literal::String(text))) if text.contains('*') => {
+                Err(format!("`==` takes the `*` in {text:?} for itself; did you mean `{value} like {text:?}`?"))
+            }
             (Type::Text(form), ExprKind::Lit(Literal::String(text))) => self.check_text(value, form, text),
-            (Type::Extension("ipaddr"), ExprKind::ExtensionFunctionApp { args, .. })
-                if syntax::context_path(value).is_some() =>
-            {
-                let range = args.first().and_then(syntax::text).and_then(|text| text.parse::<ipnet::IpNet>().ok());
-                match range.filter(|range| range.prefix_len() < range.max_prefix_len()) {
-                    Some(_) => Err(format!("an address never equals a range; write `{value}.isInRange({other})`")),
-                    None => Ok(()),
-                }
+            (Type::Extension("ipaddr"), _) if syntax::context_path(value).is_some() && is_range(other) => {
+                Err(format!("an address never equals a range; write `{value}.isInRange({other})`"))
             }
             _ => Ok(()),
         }
@@ -173,6 +178,12 @@ impl Rule<'_> {
     }
 
     fn check_call(&self, name: &str, arguments: &[Expr]) -> Checked {
+        if let ("isInRange", [range, address]) = (name, arguments)
+            && is_range(range)
+            && syntax::context_path(address).is_some_and(|path| path == ["request", "ip"])
+        {
+            return Err(format!("a range is never within one address; write `{address}.isInRange({range})`"));
+        }
         let (extension, kind) = match name {
             "ip" => (Some(Extension::Ip), TEXT),
             "decimal" => (Some(Extension::Decimal), TEXT),
@@ -193,7 +204,11 @@ impl Rule<'_> {
         let site = self.site;
         let spelt = match form {
             Form::Any => Some(text.to_owned()),
-            Form::Method => Some(text.to_uppercase()),
+            Form::Method => {
+                let upper = text.to_uppercase();
+                let is_word = !upper.contains([' ', ',', '|', '*']);
+                METHODS.into_iter().find(|known| is_alike(text, known)).map(String::from).or(is_word.then_some(upper))
+            }
             // A native MQTT connection has neither.
             Form::Host | Form::Path if text.is_empty() => return Ok(()),
             Form::Host => host_name(text.rsplit("://").next().unwrap_or(text).trim_end_matches('/')).map(String::from),
@@ -240,7 +255,7 @@ impl Form {
     fn spelling(self) -> &'static str {
         match self {
             Self::Any => "it is a string",
-            Self::Method => "a method is in upper case",
+            Self::Method => "a method is one word in upper case",
             Self::Host => "a host is in lower case, without scheme or port",
             Self::Path => {
                 "a path starts with a slash, is percent-encoded, and has no query, dot segment or doubled slash"
@@ -258,6 +273,25 @@ impl Form {
 /// The values that the right side of `in` offers.
 fn alternatives(expr: &Expr) -> Vec<&Expr> {
     if let ExprKind::Set(items) = expr.expr_kind() { items.iter().collect() } else { vec![expr] }
+}
+
+/// Whether `left in right` asks if a group is in the principal.
+fn is_reversed(left: &Expr, right: &Expr) -> bool {
+    matches!(right.expr_kind(), ExprKind::Var(Var::Principal))
+        && syntax::entity(left).is_some_and(|named| *named.entity_type() == *uid::GROUP)
+}
+
+/// Whether `value` names several scopes, where `set` has them one by one.
+fn is_scope_list(set: &Expr, value: &Expr) -> bool {
+    syntax::context_path(set).is_some_and(|path| path == ["auth", "scopes"])
+        && syntax::text(value).is_some_and(|text| text.contains(' '))
+}
+
+/// Whether `expr` spells out a range of more than one IP address.
+fn is_range(expr: &Expr) -> bool {
+    let ExprKind::ExtensionFunctionApp { args, .. } = expr.expr_kind() else { return false };
+    let range = args.first().and_then(syntax::text).and_then(|text| text.parse::<ipnet::IpNet>().ok());
+    range.is_some_and(|range| range.prefix_len() < range.max_prefix_len())
 }
 
 fn out_of_range(value: &Expr, least: i64, most: i64, number: i64) -> String {

@@ -1,11 +1,11 @@
 //! The groups that stored entities are known to be in.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use crate::bulk::Import;
-use crate::config::Source;
+use crate::config::{Place, Problem, Source};
 use crate::facts::{Facts, Uid, uid};
 
 /// Files beside the policies that stand in for the state, which `check` does not open.
@@ -17,11 +17,22 @@ pub struct StoredGroups<'a> {
     folder: PathBuf,
     facts: Option<&'a Facts>,
     groups: OnceCell<HashSet<Uid>>,
+    /// Why files could not be read. Such a file vouches for no group.
+    problems: RefCell<Vec<Problem>>,
 }
 
 impl<'a> StoredGroups<'a> {
     pub fn new(folder: PathBuf, facts: Option<&'a Facts>) -> Self {
-        Self { folder, facts, groups: OnceCell::new() }
+        Self { folder, facts, groups: OnceCell::new(), problems: RefCell::default() }
+    }
+
+    pub fn knows_the_state(&self) -> bool {
+        self.facts.is_some()
+    }
+
+    /// The warnings about the files, if a question has needed them.
+    pub fn take_problems(&self) -> Vec<Problem> {
+        self.problems.take()
     }
 
     pub fn contains(&self, group: &Uid) -> bool {
@@ -31,7 +42,16 @@ impl<'a> StoredGroups<'a> {
     /// Every parent, and every entity of the type `Group`.
     pub fn all(&self) -> &HashSet<Uid> {
         self.groups.get_or_init(|| {
-            let listed: Vec<_> = FILES.iter().filter_map(|name| read(&self.folder.join(name))).collect();
+            let mut listed = Vec::new();
+            for path in FILES.iter().map(|name| self.folder.join(name)).filter(|path| path.is_file()) {
+                match read(&path) {
+                    Ok(facts) => listed.push(facts),
+                    Err(cause) => {
+                        let problem = Place::file(&path).warning(format!("its groups do not count: {cause}"));
+                        self.problems.borrow_mut().push(problem);
+                    }
+                }
+            }
             let entities = listed.iter().chain(self.facts).flat_map(Facts::entities);
             let groups = entities.flat_map(|(name, entity)| {
                 entity.parents.iter().chain((*name.entity_type() == *uid::GROUP).then_some(name))
@@ -41,10 +61,13 @@ impl<'a> StoredGroups<'a> {
     }
 }
 
-/// A file that cannot be read vouches for no group, so its groups are reported.
-fn read(path: &Path) -> Option<Facts> {
-    path.metadata().ok().filter(|file| file.is_file() && file.len() <= MAX_FILE_BYTES)?;
+fn read(path: &Path) -> Result<Facts, String> {
+    if path.metadata().is_ok_and(|file| file.len() > MAX_FILE_BYTES) {
+        return Err(format!("it is larger than {} MiB", MAX_FILE_BYTES >> 20));
+    }
+    let source = Source::read(path).map_err(|problem| problem.message)?;
+    let import = Import::parse(&source.text, None).map_err(|error| error.to_string())?;
     let mut draft = Facts::default().draft();
-    Import::parse(&Source::read(path).ok()?.text, None).ok()?.apply(&mut draft).ok()?;
-    Some(draft.finish().facts)
+    import.apply(&mut draft).map_err(|error| error.to_string())?;
+    Ok(draft.finish().facts)
 }

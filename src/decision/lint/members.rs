@@ -5,7 +5,7 @@ use cedar_policy_core::ast::{BinaryOp, Expr, ExprKind, Literal, UnaryOp, Var};
 use super::rule::Rule;
 use super::vocabulary::Origin;
 use super::{is_alike, nearest};
-use crate::config::{Field, SourceConfig};
+use crate::config::{Field, SourceConfig, suggest};
 use crate::decision::context::SECTIONS;
 use crate::decision::syntax;
 use crate::facts::{CERTIFICATE_FIELDS, EntityType, uid};
@@ -105,7 +105,10 @@ impl Rule<'_> {
         let Some((_, fields)) = SECTIONS.iter().find(|(name, _)| name == section) else {
             let hint = match SECTIONS.iter().find(|(_, fields)| fields.contains(section)) {
                 Some((home, _)) => format!("; did you mean `context.{home}.{section}`?"),
-                None => nearest(section, &SECTIONS.map(|(name, _)| name)),
+                None => match suggest(section, SECTIONS.map(|(name, _)| name)) {
+                    hint if hint.is_empty() => "; the stored environment is `context.env`".to_owned(),
+                    hint => hint,
+                },
             };
             return Err(format!("`context` has no `{section}`{hint}"));
         };

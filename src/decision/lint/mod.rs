@@ -52,7 +52,8 @@ impl Vocabulary<'_> {
         let choices = rules.sharing.choices().flat_map(|choice| Rule::of_choice(self, choice).warnings());
         let uses = rules.sharing.uses.iter().flat_map(|offered| self.check_use(offered));
         let all = self.route_warnings().into_iter().chain(terms).chain(choices).chain(uses).chain(policies);
-        limited(all, &self.config.source.path)
+        let warnings = limited(all, &self.config.source.path);
+        [self.groups.take_problems(), warnings].concat()
     }
 
     /// The warnings about `policies` alone.

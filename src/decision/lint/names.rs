@@ -12,7 +12,7 @@ use crate::decision::sharing::Use;
 use crate::facts::{EntityType, Uid, uid};
 use crate::routing::MqttAction;
 
-const METHODS: [&str; 7] = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "PATCH", "DELETE"];
+pub const METHODS: [&str; 7] = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "PATCH", "DELETE"];
 
 /// `Err` holds the warning.
 type Checked = Result<(), String>;
@@ -33,7 +33,7 @@ impl Rule<'_> {
                 Var::Resource => self.check_resource(named, scope.members),
                 Var::Context => Ok(()),
             };
-            if let Err(message) = checked.and_then(|()| check_wildcard(named)) {
+            if let Err(message) = checked.and_then(|()| check_id(named)) {
                 self.report(named.loc().or(at), message);
             }
         }
@@ -180,9 +180,15 @@ impl Vocabulary<'_> {
             let stored: Vec<_> = self.groups.all().iter().map(uid::id).filter(|known| is_alike(id, known)).collect();
             return Err(match stored.iter().min() {
                 Some(known) => format!("{message} Or the stored `{}`?", uid::new(&uid::GROUP, *known)),
+                None if self.groups.knows_the_state() => format!("{message} No stored entity is in it either"),
                 None => format!("{message} If its members are stored, list it in entities.csv beside the policies"),
             });
         };
+        if let Some(meant) = id.strip_prefix(&format!("{issuer}/")).filter(|rest| self.issuer_of(rest) == Some(issuer))
+        {
+            let meant = uid::new(named.entity_type(), meant);
+            return Err(format!("`{named}` has its issuer twice; did you mean `{meant}`?"));
+        }
         let is_built_in = self.config.settings.issuers.iter().any(|it| it.builtin && it.name.get_ref().0 == issuer);
         let lower = format!("{issuer}{}", id.get(issuer.len()..).unwrap_or_default().to_lowercase());
         require(is_group || !is_built_in || lower == id, || {
@@ -257,8 +263,9 @@ impl Vocabulary<'_> {
     }
 }
 
-fn check_wildcard(named: &Uid) -> Checked {
+fn check_id(named: &Uid) -> Checked {
     let id = uid::id(named);
+    require(!uid::is_wrapped(id), || format!("the spaces or quotes in `{named}` are part of the id"))?;
     let is_pattern = id.ends_with('*') || (id.starts_with('{') && id.ends_with('}') && !id.contains('-'));
     require(!is_pattern, || format!("`{named}` is that very name, not a pattern; use `is`, or `like` on an attribute"))
 }

@@ -15,6 +15,7 @@ const OWN_PATHS: [&str; 3] = ["/v1", "/access", "/.watchgate"];
 /// Each test is compared with all the others.
 const MAX_TESTS: usize = 256;
 const MAX_EXAMPLES: usize = 16;
+const OWN_ROUTE: &str = "give the path a route of its own, with `/{*rest}` for what lies below it, and test `resource`";
 
 /// A comparison of a text with `==`, `contains` or `like`.
 struct TextTest<'a> {
@@ -43,7 +44,13 @@ impl<'a> Rule<'a> {
         let scopes =
             tested.iter().filter(|(variable, _)| *variable == Var::Resource).map(|(_, scope)| scope).chain(in_head);
         let is_filter = |named: &&Uid| *named.entity_type() == *uid::TOPIC && uid::id(named).contains(['+', '#']);
-        let Some(filter) = scopes.flat_map(|scope| scope.among.iter().flatten()).find(is_filter) else { return };
+        let named = scopes.flat_map(|scope| scope.among.iter().flatten()).find(is_filter);
+        let compared = || {
+            let mut tests = self.tests().into_iter().flat_map(|(test, restricts)| TextTest::all_in(test, restricts));
+            let test = tests.find(|test| test.restricts && test.takes_filter_for_pattern())?;
+            Some((format!("\"{}\"", test.pattern), test.value.source_loc()))
+        };
+        let Some((filter, at)) = named.map(|named| (named.to_string(), named.loc())).or_else(compared) else { return };
         let is_meant_for = |action: &str| {
             let allows = |scope: &Scope| scope.could_match(&uid::ACTION, |id| Some(id == action), |_| Some(false));
             let answer = |test: &Expr| allows(&Scope::of_test(test).filter(|test| test.0 == Var::Action)?.1);
@@ -51,10 +58,10 @@ impl<'a> Rule<'a> {
                 && self.condition.is_none_or(|condition| partial::truth(condition, &answer) != Some(false))
         };
         if is_meant_for("publish") || is_meant_for("receive") {
-            let remedy = "give them a resource with [[route.topic]], or test `context.mqtt.topic` with `like`";
+            let remedy = "give them a resource with [[route.topic]], or test `context.mqtt.topic` with `like` and `*`";
             let message =
                 format!("`{filter}` is a subscription to that very filter, not the topics below it; {remedy}");
-            self.report(filter.loc(), message);
+            self.report(at, message);
         }
     }
 
@@ -105,7 +112,7 @@ impl<'a> Rule<'a> {
         let (path, other) = caught.find_map(|path| Some((path, spellings(path).into_iter().find(avoids)?)))?;
         Some(format!(
             "this catches the path {path} but not {other}, which many servers take for the same; \
-             give the path a route of its own, and test `resource`"
+             {OWN_ROUTE}"
         ))
     }
 
@@ -121,7 +128,7 @@ impl<'a> Rule<'a> {
         (test.restricts && is_path && other != text).then(|| {
             format!(
                 "this catches {text:?} in the path but not {other:?}, which many servers take for the same; \
-                 give the path a route of its own, and test `resource`"
+                 {OWN_ROUTE}"
             )
         })
     }
@@ -142,6 +149,13 @@ impl<'a> TextTest<'a> {
         let Some((value, others)) = syntax::equality(test) else { return Vec::new() };
         let exact = |text: &str| Self { value, pattern: text.chars().map(PatternElem::Char).collect(), restricts };
         others.into_iter().filter_map(syntax::text).map(exact).collect()
+    }
+
+    /// Whether it compares the topic with MQTT's wildcards. One that starts with `*` searches filters for them.
+    fn takes_filter_for_pattern(&self) -> bool {
+        syntax::context_path(self.value).is_some_and(|path| path == ["mqtt", "topic"])
+            && self.pattern.iter().next() != Some(&PatternElem::Wildcard)
+            && syntax::fill(&self.pattern, "", "0").split('/').any(|level| matches!(level, "+" | "#"))
     }
 }
 

@@ -65,7 +65,7 @@ impl Rule<'_> {
     }
 }
 
-/// The attribute that `test` compares with literals, and those.
+/// The attribute or variable that `test` compares with literals, and those.
 fn compared(test: &Expr) -> Option<(&Expr, Vec<&Literal>)> {
     let (value, others) = match test.expr_kind() {
         ExprKind::BinaryApp { op: BinaryOp::Less | BinaryOp::LessEq, arg1, arg2 } => match literal(arg1) {
@@ -75,7 +75,8 @@ fn compared(test: &Expr) -> Option<(&Expr, Vec<&Literal>)> {
         _ => syntax::equality(test)?,
     };
     let literals: Vec<_> = others.into_iter().map(literal).collect::<Option<_>>()?;
-    (matches!(value.expr_kind(), ExprKind::GetAttr { .. }) && !literals.is_empty()).then_some((value, literals))
+    (matches!(value.expr_kind(), ExprKind::GetAttr { .. } | ExprKind::Var(_)) && !literals.is_empty())
+        .then_some((value, literals))
 }
 
 /// The result of `test` when `value` is `sample`.

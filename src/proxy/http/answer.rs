@@ -116,7 +116,9 @@ pub fn challenge(refusal: &Refusal) -> Option<String> {
 fn detail(refusal: &Refusal) -> &str {
     match (refusal.reason, &refusal.detail) {
         (Reason::BadRequest | Reason::TooLarge, Some(detail)) => detail,
-        (Reason::BadRequest | Reason::TooLarge, None) => "The path has an encoded slash.",
+        (Reason::BadRequest | Reason::TooLarge, None) => {
+            "The path has an encoded slash that its route does not take, or that could be read as another route or resource."
+        }
         _ if refusal.lacks == Some(Lack::Certificate) => "This needs a client certificate.",
         _ if refusal.lacks.is_some() => "This token needs the DPoP scheme and a valid proof.",
         (Reason::NoCredentials, _) => "This needs a bearer token.",

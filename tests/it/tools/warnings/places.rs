@@ -68,3 +68,19 @@ fn a_stored_policy_that_a_reload_leaves_without_effect_is_reported_then_and_at_e
     gateway.restart();
     gateway.logged("stored/ban:1: warning");
 }
+
+#[test]
+fn a_list_of_groups_that_cannot_be_read_is_named() {
+    for (file, text) in [("entities.csv", "typ,id\nGroup,guests\n"), ("entities.json", "[{")] {
+        let site = city().file("policies/more.cedar", GUESTS).file(&format!("policies/{file}"), text);
+        assert_warned(&warnings(&site), file, "its groups do not count");
+    }
+}
+
+#[test]
+fn a_file_whose_name_has_a_slip_is_reported_as_not_read() {
+    for name in ["bans.ceder", "bans.cedr", "bans.cedar.txt", "trsut.toml", "trust.tml", "sharing.toml.new"] {
+        assert_warned(&warnings(&city().file(&format!("policies/{name}"), "")), name, "is not read");
+    }
+    assert_eq!(warnings(&city().file("policies/door.test.toml", "").file("policies/notes.md", "")), "");
+}
