@@ -6,6 +6,7 @@
 #[expect(dead_code, unused_imports, reason = "only part of each layer is measured")]
 #[path = "../../src"]
 mod layers {
+    pub mod bulk;
     pub mod clock;
     pub mod config;
     pub mod decision;
