@@ -113,6 +113,8 @@ fn a_dry_run_lists_each_stream_it_would_cut_and_changes_nothing() {
         ("PATCH", "/v1/environment", json!({"closed": true}), &["alice no_permit", "alice no_permit", "bob no_permit"]),
         ("POST", "/v1/reload", json!(null), &[]),
     ] {
+        // A client can have its response before the gateway has let go of the request, which would be listed too.
+        eventually("only the streams are open", || scene.metric("watchgate_streams_active", &[]) == 3.0);
         let answer = scene.admin_ok(method, &format!("{target}?dry_run=true"), body);
         let describe =
             |cut: &Value| format!("{} {}", cut["subject"].as_str().unwrap(), cut["reason"].as_str().unwrap());
