@@ -107,7 +107,7 @@ fn fill(mut store: Store, wanted: &Records, replace: bool) -> Outcome {
     }
     store.commit(&present.path_to(wanted))?;
     if let Err(error) = Store::scrub(&store.into()) {
-        output::note(format_args!("warning: what the store held stays in its files until a gateway runs: {error}"));
+        output::warn(format_args!("what the store held stays in its files until a gateway runs: {error}"));
     }
     Ok(())
 }

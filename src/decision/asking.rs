@@ -57,7 +57,7 @@ impl<'a> Known<'a> {
             let groups = slice.ancestors(&entity);
             (entity, groups)
         });
-        let has_unread_groups = slice.question.identity.unread.as_ref().is_some_and(|unread| unread.groups);
+        let has_unread_groups = slice.question.identity.has_unread_groups();
         Self { entities, any_resource, is_mqtt: slice.question.mqtt.is_some(), has_unread_groups }
     }
 

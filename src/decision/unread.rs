@@ -41,7 +41,7 @@ impl<'a> Slice<'a> {
     /// The forbids that would be in scope if the principal were in more groups than could be read.
     pub(super) fn forbids_on_unread_groups(&mut self) -> Vec<&'a Arc<Policy>> {
         let identity = self.question.identity;
-        if !identity.unread.as_ref().is_some_and(|unread| unread.groups) {
+        if !identity.has_unread_groups() {
             return Vec::new();
         }
         let rules = self.rules;

@@ -57,6 +57,11 @@ pub struct Unread {
 }
 
 impl Identity {
+    /// Whether it may be in more groups than `groups` lists.
+    pub fn has_unread_groups(&self) -> bool {
+        self.unread.as_ref().is_some_and(|unread| unread.groups)
+    }
+
     /// Someone who is asked about and shows no credential: only a block can revoke it.
     pub fn named(uid: Uid) -> Self {
         let is_subject = *uid.entity_type() == *uid::SUBJECT;

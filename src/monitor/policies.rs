@@ -47,11 +47,7 @@ impl Edit {
         }
         self.warnings.extend(loader.problems);
         if let Some(policies) = self.stored.get(name) {
-            let mut vocabulary = self.site.vocabulary(&self.site.rules, Some(self.facts.facts()));
-            vocabulary
-                .expect_authzen(self.stored.values().flat_map(|policies| policies.iter()).map(|policy| &**policy));
-            let warnings = vocabulary.policy_warnings(policies.iter());
-            drop(vocabulary);
+            let warnings = self.site.vocabulary_with(&self.stored, self.facts.facts()).policy_warnings(policies.iter());
             self.warnings.extend(warnings);
         }
         self.has_new_rules = true;

@@ -68,14 +68,21 @@ impl Site {
         Some(site)
     }
 
-    /// The site as `rules` meet it. `facts` are absent where only files are read.
-    pub(super) fn vocabulary<'a>(&'a self, rules: &'a Rules, facts: Option<&'a Facts>) -> Vocabulary<'a> {
-        Vocabulary::new(&self.config, &self.router, self.schema.as_deref(), rules, facts)
+    /// The site as the stored policies meet it.
+    pub(super) fn vocabulary_with<'a>(&'a self, stored: &'a Stored, facts: &'a Facts) -> Vocabulary<'a> {
+        let mut vocabulary = self.vocabulary(Some(facts));
+        vocabulary.expect_authzen(stored.values().flat_map(|policies| policies.iter()).map(|policy| &**policy));
+        vocabulary
+    }
+
+    /// The site as its policy files meet it. `facts` are absent where only files are read.
+    fn vocabulary<'a>(&'a self, facts: Option<&'a Facts>) -> Vocabulary<'a> {
+        Vocabulary::new(&self.config, &self.router, self.schema.as_deref(), &self.rules, facts)
     }
 
     /// What is valid in the rules and routes, but hardly meant.
     fn warnings(&self) -> Vec<Problem> {
-        let mut warnings = self.vocabulary(&self.rules, None).warnings();
+        let mut warnings = self.vocabulary(None).warnings();
         let Some(shadow) = &self.shadow else { return warnings };
         let vocabulary = Vocabulary::new(&self.config, &self.router, self.shadow_schema.as_deref(), shadow, None);
         let enforced = warnings.len();
@@ -148,9 +155,8 @@ impl Snapshot {
         if self.stored.is_empty() {
             return Vec::new();
         }
-        let policies = || self.stored.values().flat_map(|policies| policies.iter());
-        let rules = site.rules.with(policies().cloned());
-        site.vocabulary(&rules, Some(&self.facts)).policy_warnings(policies())
+        let policies = self.stored.values().flat_map(|policies| policies.iter());
+        site.vocabulary_with(&self.stored, &self.facts).policy_warnings(policies)
     }
 
     pub fn limits(&self) -> &Limits {

@@ -13,7 +13,7 @@ use std::net::IpAddr;
 pub use authority::Authority;
 pub use descriptors::{Descriptor, Idle, Room};
 pub use socket::{Socket, accept, adopt, listen};
-pub use tally::{Budget, ConnectionPlace, Holding, Moment, StreamPlace, Tallies, Tally, client_network};
+pub use tally::{Budget, ConnectionPlace, Holding, Moment, StreamPlace, Tallies, Tally};
 pub use upstream::{Alpn, Endpoint, Upstream, UpstreamError};
 
 /// How a request reached the admin API. It travels as an extension of the request.

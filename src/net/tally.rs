@@ -3,7 +3,6 @@
 //! A connection keeps its address's tally and a token its subject's, so a request only touches atomics.
 
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -55,14 +54,6 @@ pub struct Tallies {
 struct Shard {
     tallies: HashMap<u64, Arc<Tally>>,
     sweep_at: usize,
-}
-
-/// What counts as one client: an IPv4 address, or the /64 that an IPv6 host can pick addresses from.
-pub fn client_network(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        whole => whole,
-    }
 }
 
 impl Moment {

@@ -8,7 +8,8 @@ use crate::config::{Config, Limits};
 use crate::facts::uid;
 use crate::identity::{Basis, Caller};
 use crate::monitor::{Credentials, Monitor, Refusal, Snapshot};
-use crate::net::{ConnectionPlace, Descriptor, Holding, Moment, Room, StreamPlace, Tallies, Tally, client_network};
+use crate::net::{ConnectionPlace, Descriptor, Holding, Moment, Room, StreamPlace, Tallies, Tally};
+use crate::quota::client_network;
 use crate::reason::Reason;
 use crate::telemetry::{Limit, METRICS};
 

@@ -22,7 +22,7 @@ impl Router {
         route: &Route,
         request: &HttpRequest,
         query: &[u8],
-        policies_read_method: impl Fn() -> bool,
+        policies_read_method: bool,
     ) -> Result<(), &'static str> {
         if route.action_field.as_ref().is_some_and(|field| names_field(query, field)) {
             return Err("The query names the action field, which belongs in the body.");
@@ -30,8 +30,8 @@ impl Router {
         for method in named_methods(query).filter(|method| *method != request.method) {
             let overridden = HttpRequest { method, ..request.clone() };
             let has_same_route = self.find(&overridden).is_ok_and(|(other, _)| other.name == route.name);
-            let is_decided_alike = || overridden.is_read() == request.is_read() && !policies_read_method();
-            if !(has_same_route && (route.public || is_decided_alike())) {
+            let is_decided_alike = overridden.is_read() == request.is_read() && !policies_read_method;
+            if !(has_same_route && (route.public || is_decided_alike)) {
                 return Err("The query names another method. Send the request with that method.");
             }
         }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
 
 use crate::clock::Unix;
-use crate::net::client_network;
+use crate::quota::client_network;
 
 const FREE_PER_NAME: u32 = 5;
 /// An office shares one address.

@@ -133,7 +133,7 @@ impl Probe {
         }
         let (route, target) = router.locate(&request, name)?;
         if let Some(http) = request.http.as_ref().filter(|_| self.mqtt.is_none()) {
-            router.check_query(route, http, query.as_bytes(), || snapshot.rules.read_method()).map_err(bad)?;
+            router.check_query(route, http, query.as_bytes(), snapshot.rules.read_method()).map_err(bad)?;
         }
         let updates = if body.is_null() { Vec::new() } else { target.updates(&body).map_err(bad)? };
         Ok(Routed { route, target, request, updates })

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
-use crate::net::client_network;
+use crate::quota::client_network;
 
 const MAX_CONNECTIONS: usize = 100;
 /// How long a new connection has for its first call before it can be closed for another.

@@ -181,9 +181,9 @@ impl Connection {
         let upgrade = request.http.as_ref().is_some_and(|http| http.upgrade);
         let query = split_target(head).map_or(&[][..], |(_, query)| query);
         if let Some((http, query)) = request.http.as_ref().zip(query.get(1..)) {
-            (snapshot.site.router.check_query(route, http, query, || snapshot.rules.read_method())).map_err(
-                |cause| self.refusing(id, &request, Some(route), Refusal::because(Reason::BadRequest, cause)),
-            )?;
+            (snapshot.site.router.check_query(route, http, query, snapshot.rules.read_method())).map_err(|cause| {
+                self.refusing(id, &request, Some(route), Refusal::because(Reason::BadRequest, cause))
+            })?;
         }
         let path = headers::upstream_path(route, &request, query);
         let client = request.address;

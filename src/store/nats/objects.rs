@@ -79,14 +79,14 @@ impl Objects {
     /// Opens the bucket, and makes it if there is none.
     pub async fn open(context: Context, bucket: &str, num_replicas: usize) -> Result<Self, StoreError> {
         let name = format!("OBJ_{bucket}");
-        match context.get_stream(&name).await.map_err(|error| (error.kind(), error)) {
+        let stream = match context.get_stream(&name).await.map_err(|error| (error.kind(), error)) {
             Err((GetStreamErrorKind::JetStream(cause), _)) if cause.code() == 404 => {
                 let config = object_store::Config { bucket: bucket.to_owned(), num_replicas, ..Default::default() };
-                context.create_object_store(config).await.map(drop).map_err(away)?;
+                context.create_object_store(config).await.map_err(away)?;
+                context.get_stream(&name).await.map_err(away)?
             }
-            result => result.map(drop).map_err(|(_, error)| away(error))?,
-        }
-        let stream = context.get_stream(&name).await.map_err(away)?;
+            result => result.map_err(|(_, error)| away(error))?,
+        };
         let store = context.get_object_store(bucket).await.map_err(away)?;
         Ok(Self { context, store, stream, bucket: bucket.to_owned() })
     }
@@ -112,8 +112,8 @@ impl Objects {
             self.try_room(headroom, chunk_size).await.map_err(explain)?;
             pace.check()
         };
-        let result = match upload.await.map(|()| self.describe(name, info.to_string().into())) {
-            Ok(describing) => match describing.await.map_err(explain) {
+        let result = match upload.await {
+            Ok(()) => match self.describe(name, info.to_string().into()).await.map_err(explain) {
                 refused @ Err(PutError::Refused { .. }) => refused,
                 // Without an answer the object may exist, and then it must be whole.
                 stored_or_unknown => return stored_or_unknown.and_then(|()| pace.check()),
